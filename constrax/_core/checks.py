@@ -1,0 +1,149 @@
+"""Argument checks. What is concrete is checked in full; of a tracer only the shape and dtype are."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from constrax._core.types import PyTree
+
+MAX_COUNT = 2**31 - 1
+"""Steps, data rows and constraints are indexed with int32."""
+
+_SMALL = 4096
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def anywhere(test: Callable[..., Any], *values: Any) -> bool:
+    """Whether an elementwise test is known to be true of some entry. False for tracers.
+
+    The test should use operators only: it gets NumPy arrays, or JAX arrays where those are large
+    and perhaps spread over devices.
+    """
+    if is_traced(values):
+        return False
+    if any(isinstance(v, jax.Array) and v.size > _SMALL for v in values):
+        with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
+            return bool(jnp.any(test(*values)))
+    return bool(np.any(test(*map(np.asarray, values))))
+
+
+def real_array(name: str, value: Any, *, allow_inf: bool = False) -> jax.Array:
+    """Converts lists, data frames and arrays of any real dtype to a floating JAX array.
+
+    The result is concrete if the input is, even under `jit`, so that later checks still see it.
+    """
+    if is_traced(value):
+        value = jnp.asarray(value)
+    elif not isinstance(value, jax.Array):
+        value = _numeric(name, value)
+    if not any(jnp.issubdtype(value.dtype, k) for k in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype if floating else float)
+    if not isinstance(value, jax.Array):
+        # Overflow in the cast gives an infinity, which the check below reports.
+        with np.errstate(over="ignore"):
+            value = value.astype(dtype, copy=False)
+    if anywhere(lambda v: v != v, value):
+        raise ValueError(f"{name} contains NaN; remove or fill those entries")
+    if not allow_inf and anywhere(lambda v: (v == np.inf) | (v == -np.inf), value):
+        raise ValueError(f"{name} has entries that are infinite in {dtype}; rescale or remove them")
+    with jax.ensure_compile_time_eval():
+        return value.astype(dtype) if isinstance(value, jax.Array) else jax.device_put(value.copy())
+
+
+def _numeric(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or a rectangular array of numbers") from error
+    if array.dtype.kind in "OUSMm":
+        raise TypeError(f"{name} must be numeric, but it is {value!r:.60}")
+    return array.astype(float) if array.dtype == np.longdouble else array
+
+
+def scalar(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    schedule: bool = False,
+) -> None:
+    """Checks that a hyperparameter is one finite number in range, or a schedule if allowed."""
+    if callable(value):
+        if schedule:
+            return
+        raise TypeError(f"{name} must be a number; use optax.inject_hyperparams to schedule it")
+    if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+        raise TypeError(f"{name} must be a number, but it is {value!r:.60}")
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be one number, but it has shape {np.shape(value)}; "
+            "use jax.vmap or constrax.sweep to try several"
+        )
+    if is_traced(value):
+        return
+    number = float(value)
+    if not np.isfinite(number):
+        raise ValueError(f"{name}={number} must be finite")
+    if above is not None and number <= above:
+        raise ValueError(f"{name}={number:g} must be greater than {above:g}")
+    if at_least is not None and number < at_least:
+        raise ValueError(f"{name}={number:g} must be at least {at_least:g}")
+    if below is not None and number >= below:
+        raise ValueError(f"{name}={number:g} must be less than {below:g}")
+
+
+def count(name: str, value: Any, *, at_least: int = 1) -> int:
+    """Returns an argument that fixes a shape, and so cannot be traced, as a Python integer."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} fixes an array's shape and cannot be traced; pass a Python integer "
+            f"(with optax.inject_hyperparams, static_args=({name!r},))"
+        )
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, but it is {value!r:.60}") from None
+    if not at_least <= number <= MAX_COUNT:
+        raise ValueError(f"{name}={number} must be between {at_least} and 2**31 - 1")
+    return number
+
+
+def traceable_count(name: str, value: Any, *, at_least: int = 1) -> None:
+    """Checks an integer argument that may be traced."""
+    if not is_traced(value):
+        count(name, value, at_least=at_least)
+
+
+def choice(name: str, value: Any, options: tuple[Any, ...]) -> None:
+    """Checks that an argument is one of a few options."""
+    if value not in options:
+        raise ValueError(f"{name}={value!r} is unknown; use one of {options}")
+
+
+def ordered_bounds(lower: Any, upper: Any) -> None:
+    """Checks that some number lies between each pair of bounds."""
+    if anywhere(lambda lo, hi: (lo > hi) | (lo == np.inf) | (hi == -np.inf), lower, upper):
+        raise ValueError(
+            "lower exceeds upper for some entry, or is +inf (upper: -inf), so nothing is "
+            "feasible; swap or correct the bounds"
+        )
+
+
+def instance(name: str, value: Any, kind: type | tuple[type, ...], hint: str) -> None:
+    """Checks the type of an oracle argument; `hint` says what would be right."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {hint}, but it is a {type(value).__name__}")

@@ -1,0 +1,21 @@
+"""Control flow that stays lazy under `vmap`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def run_if(flag: jax.Array, fn: Callable[[T], T], operand: T) -> T:
+    """`fn(operand)` where `flag` holds, else `operand`.
+
+    `lax.cond` on a batched flag runs both branches at every call. A loop of zero or one trips runs
+    its body only when some member of the batch asks for it. The costly work must depend on the
+    operand, or the compiler may move it out of the loop.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.zeros((), bool), fn(carry[1])), (flag, operand)
+    )[1]

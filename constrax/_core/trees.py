@@ -1,0 +1,79 @@
+"""Dtypes and layouts of parameter trees."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from constrax._core.types import PyTree
+
+HIGHEST = jax.lax.Precision.HIGHEST
+"""For products that decide feasibility: accelerators round to 8 or 11 bits by default."""
+
+
+def as_floats(tree: PyTree) -> PyTree:
+    """Makes every leaf a floating array. A list of plain numbers counts as one array."""
+
+    def convert(leaf: Any) -> jax.Array:
+        array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+        if jnp.issubdtype(array.dtype, jnp.complexfloating):
+            raise TypeError("params must be real; store real and imaginary parts as two leaves")
+        return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
+
+    return jax.tree.map(convert, tree, is_leaf=is_number_list)
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether a node is a list, perhaps nested, of Python or NumPy numbers."""
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(isinstance(item, int | float | np.number) or is_number_list(item) for item in node)
+    )
+
+
+def working_dtype(tree: PyTree) -> np.dtype:
+    """The dtype for sums over a tree: that of its widest leaf, and at least float32."""
+    wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def widen(tree: PyTree) -> PyTree:
+    """Casts half-precision leaves to float32 and leaves the others as they are."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, working_dtype(leaf)), tree)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    """Casts each leaf to the dtype of its counterpart."""
+    return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, jnp.result_type(other)), tree, like)
+
+
+def size(tree: PyTree) -> int:
+    """The number of entries in all leaves."""
+    return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def flat(tree: PyTree) -> jax.Array:
+    """All entries as one vector of the working dtype, in leaf order and then C order."""
+    dtype = working_dtype(tree)
+    parts = [jnp.asarray(leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
+    return parts[0] if len(parts) == 1 else jnp.concatenate(parts or [jnp.zeros(0, dtype)])
+
+
+def unflat(vector: jax.Array, like: PyTree) -> PyTree:
+    """Undoes `flat`: a tree with the structure, shapes and dtypes of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts, start = [], 0
+    for leaf in leaves:
+        stop = start + size(leaf)
+        parts.append(vector[start:stop].reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf)))
+        start = stop
+    return jax.tree.unflatten(structure, parts)
+
+
+def find(tree: PyTree, wanted: Callable[[Any], bool]) -> list[Any]:
+    """The outermost nodes of a tree that pass a test, in order."""
+    return [node for node in jax.tree.leaves(tree, is_leaf=wanted) if wanted(node)]

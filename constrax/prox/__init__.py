@@ -1,0 +1,5 @@
+"""Proximal terms."""
+
+from constrax.prox.base import Term
+
+__all__ = ["Term"]

@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def data_dir():
+    folder = os.environ.get("CONSTRAX_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the real data sets: set CONSTRAX_DATA to their folder")
+    return Path(folder)
