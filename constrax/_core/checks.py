@@ -43,7 +43,7 @@ def real_array(name: str, value: Any, *, allow_inf: bool = False) -> jax.Array:
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):
-        value = _numeric(name, value)
+        value = numeric(name, value)
     if not any(jnp.issubdtype(value.dtype, k) for k in (jnp.floating, jnp.integer, jnp.bool_)):
         raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
     floating = jnp.issubdtype(value.dtype, jnp.floating)
@@ -60,7 +60,8 @@ def real_array(name: str, value: Any, *, allow_inf: bool = False) -> jax.Array:
         return value.astype(dtype) if isinstance(value, jax.Array) else jax.device_put(value.copy())
 
 
-def _numeric(name: str, value: Any) -> np.ndarray:
+def numeric(name: str, value: Any) -> np.ndarray:
+    """Converts a list, array or data frame to a NumPy array of numbers."""
     try:
         array = np.asarray(value)
         if array.dtype == object and value is not None:

@@ -52,6 +52,14 @@ class Part:
                 "arithmetic; store that part as a leaf of its own"
             ) from error
 
+    def picks_leaves(self, tree: PyTree) -> bool:
+        """Whether the part consists of whole leaves, as opposed to values computed from them."""
+        try:
+            self.positions(tree)
+        except ValueError:
+            return False
+        return True
+
     def put(self, tree: PyTree, part: PyTree) -> PyTree:
         """The tree with the part replaced."""
         leaves, structure = jax.tree.flatten(tree)

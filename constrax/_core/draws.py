@@ -1,0 +1,120 @@
+"""Random numbers cheap enough for a step of a microsecond.
+
+Deriving a `jax.random` key inside a loop costs more than a small optimizer step. Here a draw is a
+short integer hash of (seed, step, position), which fuses with the arithmetic that uses it. Nothing
+is carried but the step, so a resumed run draws what an unbroken one does.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_ODD = 0x9E3779B9
+_FEISTEL_ROUNDS = 3
+
+
+def _mix(x: jax.Array) -> jax.Array:
+    # The multipliers and shifts of Wellons's low-bias 32-bit bijection.
+    x = (x ^ (x >> 16)) * np.uint32(0x7FEB352D)
+    x = (x ^ (x >> 15)) * np.uint32(0x846CA68B)
+    return x ^ (x >> 16)
+
+
+def _salt(number: int) -> np.uint32:
+    return np.uint32((number + 1) * _ODD % 2**32)
+
+
+def check_key(key: Any) -> None:
+    """Checks for a single PRNG key, typed or old-style."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))):
+        got = f"{dtype}{list(shape)}" if shape is not None else f"{key!r:.40}"
+        raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), but it is {got}")
+
+
+def seed_from(key: Any, purpose: int) -> jax.Array:
+    """Two words that stand for a key. Seeds of one key for different purposes are unrelated."""
+    words = key if key.dtype == np.uint32 else jax.random.key_data(key)
+    seed = jnp.array([_salt(2 * purpose), _salt(2 * purpose + 1)])
+    for word in words:
+        seed = _mix(seed + word)
+    return seed
+
+
+class Draws(NamedTuple):
+    """The random numbers of one step. Methods of one object share them; `fork` gives fresh ones."""
+
+    first: jax.Array
+    second: jax.Array
+
+    @classmethod
+    def at(cls, seed: jax.Array, step: Any) -> "Draws":
+        """The draws of a step, or of an array of steps."""
+        first = _mix(jnp.asarray(step).astype(jnp.uint32) ^ seed[0])
+        return cls(first, _mix(first + seed[1]))
+
+    def fork(self, label: int) -> "Draws":
+        """Draws unrelated to these and to those of other labels."""
+        return Draws(self.second + _salt(label), self.first)
+
+    def _bits(self, positions: Any) -> jax.Array:
+        return _mix(_mix(jnp.asarray(positions).astype(jnp.uint32) + self.first) ^ self.second)
+
+    def uniform(self, positions: jax.Array) -> jax.Array:
+        """A float32 in (0, 1) for each position."""
+        return ((self._bits(positions) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+
+    def integers(self, positions: jax.Array, size: int) -> jax.Array:
+        """An index below `size` for each position, drawn with replacement."""
+        return (self._bits(positions) % np.uint32(size)).astype(jnp.int32)
+
+    def shuffled(self, positions: jax.Array, size: int) -> jax.Array:
+        """Entries of a random permutation of `size` items, at a cost that does not grow with it.
+
+        A Feistel network permutes a grid just large enough; an image that falls off the end is
+        permuted again until it is on it. Positions must be below `size`.
+        """
+        height = math.isqrt(size - 1) + 1
+        width = -(-size // height)
+
+        def shift(x: jax.Array, by: jax.Array, modulus: int, label: int) -> jax.Array:
+            x = x + (((self.fork(label)._bits(by) >> 16) * np.uint32(modulus)) >> 16)
+            return jnp.where(x >= modulus, x - np.uint32(modulus), x)
+
+        def permute(x: jax.Array) -> jax.Array:
+            row, column = jnp.divmod(x, np.uint32(width))
+            for turn in range(_FEISTEL_ROUNDS):
+                row = shift(row, column, height, 2 * turn)
+                column = shift(column, row, width, 2 * turn + 1)
+            return row * np.uint32(width) + column
+
+        def walk(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            x = jnp.where(carry[1], permute(carry[0]), carry[0])
+            return x, x >= np.uint32(size)
+
+        # The loop also keeps XLA from copying the network into every consumer of the indices.
+        start = positions.astype(jnp.uint32) + jnp.zeros_like(self.first)
+        x, _ = jax.lax.while_loop(lambda c: jnp.any(c[1]), walk, (start, start == start))
+        # A last rotation makes every item equally likely at every position, however small `size`.
+        return ((x + self._bits(0) % np.uint32(size)) % np.uint32(size)).astype(jnp.int32)
+
+    def weighted(self, positions: jax.Array, weights: jax.Array) -> jax.Array:
+        """An index for each position, drawn in proportion to the weights by inverse CDF.
+
+        The search has two levels, since long cumulative sums are slow and lose small weights.
+        """
+        size = weights.shape[0]
+        width = math.isqrt(size - 1) + 1
+        blocks = jnp.pad(weights, (0, -size % width)).reshape(-1, width)
+        block = _invert(jnp.sum(blocks, axis=1)[None], self.uniform(positions))
+        inside = _invert(blocks[block], self.fork(0).uniform(positions))
+        return jnp.minimum(block * width + inside, size - 1)
+
+
+def _invert(weights: jax.Array, uniform: jax.Array) -> jax.Array:
+    cumulative = jnp.cumsum(weights, axis=1)
+    return jnp.sum(cumulative < uniform[:, None] * cumulative[:, -1:], axis=1, dtype=jnp.int32)

@@ -1,0 +1,92 @@
+"""Constraints written as functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from constrax._core import checks, rows, trees
+from constrax._core.node import static
+from constrax._core.types import PyTree
+from constrax.constraints.base import Constraints, Rows, pick
+
+
+def inequality(fn: Callable[[PyTree], PyTree]) -> Constraints:
+    """Every entry of `fn(params)` is at most 0.
+
+    A function can only be evaluated whole, so checking a few of its entries costs as much as
+    checking all. For a large family use `per_row`.
+
+    Args:
+        fn: Returns a number, an array or a pytree of them.
+    """
+    return Function(as_pytree(fn), equality=False)
+
+
+def equality(fn: Callable[[PyTree], PyTree]) -> Constraints:
+    """Every entry of `fn(params)` is 0."""
+    return Function(as_pytree(fn), equality=True)
+
+
+def per_row(
+    fn: Callable[[PyTree, PyTree], PyTree], data: PyTree, *, equality: bool = False
+) -> Constraints:
+    """`fn(params, row) <= 0` for each row of the data.
+
+    Args:
+        fn: Gives the constraint of one row. If it gives several, they are numbered row by row.
+        data: A pytree of arrays with a common first axis.
+        equality: Ask for `fn(params, row) == 0` instead.
+    """
+    return PerRow(as_pytree(fn), rows.as_rows("data", data, allow_empty=True), None, equality)
+
+
+class Function(Constraints):
+    fn: Partial
+    equality: bool = static()
+
+    def evaluate(self, params: PyTree) -> Rows:
+        return Rows(_outputs(self.fn(params), params), 0.0 if self.equality else None)
+
+
+class PerRow(Constraints):
+    fn: Partial
+    data: PyTree
+    # Of a subset: which of each row's outputs was chosen.
+    entries: jax.Array | None
+    equality: bool = static()
+
+    def _table(self, params: PyTree) -> jax.Array:
+        return jax.vmap(lambda row: _outputs(self.fn(params, row), params))(self.data)
+
+    def evaluate(self, params: PyTree) -> Rows:
+        table = self._table(params)
+        if self.entries is not None:
+            table = jnp.take_along_axis(table, self.entries[:, None], axis=1)
+        return Rows(table.reshape(-1), 0.0 if self.equality else None)
+
+    def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
+        entries = pick(self.entries, indices)
+        width = jax.eval_shape(lambda: self._table(params)).shape[1]
+        if entries is None and width > 1:
+            indices, entries = jnp.divmod(indices, width)
+        data = jax.tree.map(lambda leaf: pick(leaf, indices), self.data)
+        return self._replace(data=data, entries=entries)
+
+
+def as_pytree(fn: Callable[..., Any], name: str = "fn") -> Partial:
+    """Wraps a function as a pytree; the arguments of a `jax.tree_util.Partial` stay leaves."""
+    checks.instance(name, fn, Callable, "a function")  # type: ignore[arg-type]
+    return fn if isinstance(fn, Partial) else Partial(fn)
+
+
+def _outputs(returned: PyTree, params: PyTree) -> jax.Array:
+    if returned is None:
+        raise TypeError("fn returned None; return the amount by which the constraint is exceeded")
+    if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(returned)):
+        raise TypeError(
+            "fn returned booleans, which have no gradient; for a <= b return the difference a - b"
+        )
+    return trees.flat(returned).astype(trees.working_dtype(params))

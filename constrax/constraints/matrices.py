@@ -1,0 +1,77 @@
+"""Linear constraints."""
+
+from typing import Any
+
+import jax
+
+from constrax._core import checks, matrix, trees
+from constrax._core.types import PyTree
+from constrax.constraints.base import Constraints, Pullback, Rows, pick
+
+
+def linear(A: Any, lower: Any = None, upper: Any = None) -> Constraints:
+    """`lower <= A x <= upper`, one constraint a row.
+
+    x is all entries of the parameters in the order of `jax.flatten_util.ravel_pytree`. A row with
+    equal bounds is an equality.
+
+    Args:
+        A: A dense matrix, one row, or a scipy or JAX sparse matrix, which stays sparse. Build the
+            family of a JAX sparse matrix outside `jit` and pass the family in: once the sparsity
+            pattern is traced, a few rows cost as much as all.
+        lower: A number, or one a row; `None` or `-inf` is no bound.
+        upper: Likewise, with `inf`.
+    """
+    if lower is None and upper is None:
+        raise ValueError("linear needs lower, upper or both; for A x = b pass b as both")
+    stored = matrix.as_matrix("A", A)
+    lower, upper = _bound("lower", lower, stored.height), _bound("upper", upper, stored.height)
+    checks.ordered_bounds(
+        -float("inf") if lower is None else lower, float("inf") if upper is None else upper
+    )
+    return Linear(stored, lower, upper)
+
+
+class Linear(Constraints):
+    matrix: matrix.Matrix
+    lower: jax.Array | None
+    upper: jax.Array | None
+
+    def size(self, params: PyTree) -> int:
+        return self.matrix.height
+
+    def evaluate(self, params: PyTree) -> Rows:
+        x = trees.flat(params)
+        if x.shape[0] != self.matrix.width:
+            raise ValueError(
+                f"A has {self.matrix.width} columns but params has {x.shape[0]} entries; to "
+                "constrain part of params use .on(...). Leaves hidden by optax.masked do not count"
+            )
+        return Rows(self.matrix.times(x), self.lower, self.upper)
+
+    def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
+        rows = self.matrix.take(indices)
+        if rows is None:
+            return super().subset(indices, params)
+        return Linear(rows, pick(self.lower, indices), pick(self.upper, indices))
+
+    def linearize(self, params: PyTree) -> tuple[Rows, Pullback]:
+        rows = self.evaluate(params)
+        return rows, lambda weights: trees.unflat(
+            self.matrix.combine(weights.astype(rows.output.dtype)), trees.widen(params)
+        )
+
+    def gradient_norms(self, params: PyTree) -> jax.Array:
+        return self.matrix.row_norms().astype(trees.working_dtype(params))
+
+
+def _bound(name: str, value: Any, height: int) -> jax.Array | None:
+    if value is None:
+        return None
+    bound = checks.real_array(name, value, allow_inf=True)
+    if bound.shape not in ((), (height,)):
+        raise ValueError(
+            f"{name} has shape {bound.shape} but A has {height} rows; pass one number or a vector "
+            f"of length {height}"
+        )
+    return bound

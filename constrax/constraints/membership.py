@@ -1,0 +1,49 @@
+"""Linear images of the parameters that must lie in a set."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from constrax._core import checks, reductions
+from constrax._core.maps import AffineMaps, affine_maps
+from constrax._core.types import PyTree
+from constrax.constraints.base import Constraints, Rows
+from constrax.sets import Set
+
+
+def in_set(A: Any, target: Set, *, offset: Any = None) -> Constraints:
+    """`A[i] x − offset[i]` lies in `target` for each i. A constraint's value is the distance.
+
+    Args:
+        A: Matrices of shape (constraints, outputs, entries of params), or one matrix.
+        target: A convex set of vectors of length `outputs`.
+        offset: Of shape (constraints, outputs); 0 by default.
+    """
+    checks.instance("target", target, Set, "a set from constrax.sets")
+    A = checks.real_array("A", A)
+    if A.ndim == 2:
+        A = A[None]
+        offset = None if offset is None else checks.real_array("offset", offset)[None]
+    return InSet(affine_maps(A, offset), target)
+
+
+class InSet(Constraints):
+    maps: AffineMaps
+    target: Set
+
+    def size(self, params: PyTree) -> int:
+        return self.maps.count
+
+    def evaluate(self, params: PyTree) -> Rows:
+        images = self.maps.apply(params)
+        # The nearest point does not move to first order in the direction that matters.
+        nearest = jax.vmap(self.target.project)(jax.lax.stop_gradient(images))
+        return Rows(reductions.norm(images - jax.lax.stop_gradient(nearest)))
+
+    def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
+        return InSet(self.maps.take(indices), self.target)
+
+    def gradient_norms(self, params: PyTree) -> jax.Array:
+        """The spectral norms, which bound the gradients wherever they are taken."""
+        return jnp.asarray(self.maps.norms(), self.evaluate(params).output.dtype)

@@ -1,0 +1,64 @@
+"""Bounds on norms."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from constrax import sets
+from constrax._core import checks, reductions, trees
+from constrax._core.node import static
+from constrax._core.types import PyTree, Scalar
+from constrax.constraints.base import Constraints, Rows
+
+_DUAL = {1: math.inf, 2: 2, math.inf: 1}
+
+
+def norm_bound(radius: Scalar, *, order: float = 2, axis: int | None = None) -> Constraints:
+    """`‖x‖ <= radius`, with a closed-form projection.
+
+    Args:
+        radius: The bound.
+        order: 1, 2 or `math.inf`.
+        axis: None for one constraint on all entries together; otherwise one for each slice along
+            this axis of each leaf.
+    """
+    checks.scalar("radius", radius, at_least=0)
+    checks.choice("order", order, tuple(_DUAL))
+    return NormBound(radius, order, axis)
+
+
+class NormBound(Constraints):
+    radius: Scalar
+    order: float = static()
+    axis: int | None = static()
+
+    def _norms(self, tree: PyTree, order: float) -> jax.Array:
+        if self.axis is None:
+            return _norm(trees.flat(tree), order)[None]
+        leaves = jax.tree.leaves(trees.widen(tree))
+        if any(not -leaf.ndim <= self.axis < leaf.ndim for leaf in leaves):
+            raise ValueError(f"axis={self.axis} is missing from a leaf; pick leaves with .on(...)")
+        return trees.flat([_norm(jnp.moveaxis(leaf, self.axis, -1), order) for leaf in leaves])
+
+    def evaluate(self, params: PyTree) -> Rows:
+        return Rows(self._norms(params, self.order), None, self.radius)
+
+    def as_set(self) -> sets.Set:
+        ball = {1: sets.l1_ball, 2: sets.l2_ball, math.inf: sets.linf_ball}[self.order]
+        return ball(self.radius) if self.order == math.inf else ball(self.radius, axis=self.axis)
+
+    def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
+        return self._norms(normal, _DUAL[self.order])
+
+
+def _norm(x: jax.Array, order: float) -> jax.Array:
+    # The derivative of `abs` at 0 is 1 in JAX, which would push every zero entry off zero.
+    magnitudes = x * jnp.sign(x)
+    if order == 1:
+        return jnp.sum(magnitudes, axis=-1)
+    top = reductions.largest(magnitudes)
+    if order == math.inf:
+        return top
+    scale = jax.lax.stop_gradient(jnp.where(top > 0, top, 1))
+    return scale * reductions.norm(x / scale[..., None])

@@ -1,0 +1,81 @@
+"""Constraints that depend on the current minibatch."""
+
+from collections.abc import Callable
+
+from jax.tree_util import Partial
+
+from constrax._core import checks
+from constrax._core.node import static
+from constrax._core.types import PyTree
+from constrax.constraints.base import Constraints, Rows, check_family
+from constrax.constraints.functions import Function, as_pytree
+
+
+def per_batch(
+    fn: Callable[[PyTree, PyTree], PyTree], *, size: int | None = None, equality: bool = False
+) -> Constraints:
+    """Every entry of `fn(params, batch)` is at most 0.
+
+    `constrax.run` hands each batch to the optimizer; in your own loop call
+    `update(..., batch=batch)`. To evaluate the family yourself, use `.given(batch)`.
+
+    Args:
+        fn: Returns a number, an array or a pytree of them.
+        size: How many entries it returns. Needed by methods that keep something for each
+            constraint, such as a multiplier, since `init` sees no batch.
+        equality: Ask for `fn(params, batch) == 0` instead.
+    """
+    return streamed(Partial(_equality if equality else _inequality, as_pytree(fn)), size=size)
+
+
+def streamed(build: Callable[[PyTree], Constraints], *, size: int | None = None) -> Constraints:
+    """A family that is built from each batch, so that there may be no end to the constraints.
+
+    For rows `(a, b)` of equations: `streamed(lambda ab: linear(ab[0], ab[1], ab[1]))`.
+
+    Args:
+        build: From a batch to its family.
+        size: As in `per_batch`.
+    """
+    return Streamed(as_pytree(build, "build"), None if size is None else checks.count("size", size))
+
+
+class Streamed(Constraints):
+    build: Partial
+    declared: int | None = static()
+
+    def size(self, params: PyTree) -> int:
+        if self.declared is None:
+            raise ValueError(
+                "this method must know the number of constraints before it sees a batch; pass "
+                "size= to per_batch or streamed"
+            )
+        return self.declared
+
+    def evaluate(self, params: PyTree) -> Rows:
+        raise ValueError(
+            "these constraints depend on a batch, which is not known here; use .given(batch), or "
+            "a method that takes constraints from each batch (full_touch, sasc, add_lagrangian)"
+        )
+
+    def given(self, batch: PyTree) -> Constraints:
+        if batch is None:
+            raise ValueError(
+                "these constraints depend on a batch; call update(..., batch=batch), or give "
+                "constrax.run its data="
+            )
+        family = self.build(batch)
+        check_family(family, "the result of build")
+        return family
+
+
+def _call(fn: Partial, batch: PyTree, params: PyTree) -> PyTree:
+    return fn(params, batch)
+
+
+def _inequality(fn: Partial, batch: PyTree) -> Constraints:
+    return Function(Partial(_call, fn, batch), equality=False)
+
+
+def _equality(fn: Partial, batch: PyTree) -> Constraints:
+    return Function(Partial(_call, fn, batch), equality=True)

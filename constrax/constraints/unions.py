@@ -1,0 +1,111 @@
+"""Several families as one."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from constrax._core import trees
+from constrax._core.types import PyTree
+from constrax.constraints.base import Constraints, Pullback, Rows, check_family, pick
+
+
+def concatenate(*families: Constraints) -> Constraints:
+    """All constraints of the families, numbered in the order given."""
+    for family in families:
+        check_family(family, "each of families")
+    return families[0] if len(families) == 1 else Concatenation(families)
+
+
+class Union(Constraints):
+    """Members whose rows are merged by `_merge`; `_share` is its transpose."""
+
+    members: tuple[Constraints, ...]
+
+    def _merge(self, vectors: list[jax.Array], params: PyTree) -> jax.Array:
+        raise NotImplementedError
+
+    def _share(self, weights: jax.Array, params: PyTree) -> list[jax.Array]:
+        raise NotImplementedError
+
+    def _merge_rows(self, parts: list[Rows], params: PyTree) -> Rows:
+        output = self._merge([rows.output for rows in parts], params)
+        lower, upper = (self._merge([rows.bounds()[i] for rows in parts], params) for i in (0, 1))
+        return Rows(output, None if all(rows.lower is None for rows in parts) else lower, upper)
+
+    def evaluate(self, params: PyTree) -> Rows:
+        return self._merge_rows([member.evaluate(params) for member in self.members], params)
+
+    def linearize(self, params: PyTree) -> tuple[Rows, Pullback]:
+        parts = [member.linearize(params) for member in self.members]
+
+        def pullback(weights: jax.Array) -> PyTree:
+            shares = zip(parts, self._share(weights, params), strict=True)
+            gradients = [part[1](share) for part, share in shares]
+            zeros = optax.tree.zeros_like(trees.widen(params))
+            return functools.reduce(optax.tree.add, gradients, zeros)
+
+        return self._merge_rows([rows for rows, _ in parts], params), pullback
+
+    def gradient_norms(self, params: PyTree) -> jax.Array:
+        return self._merge([member.gradient_norms(params) for member in self.members], params)
+
+
+class Concatenation(Union):
+    def _starts(self, params: PyTree) -> list[int]:
+        return [0, *itertools.accumulate(member.size(params) for member in self.members)]
+
+    def _merge(self, vectors: list[jax.Array], params: PyTree) -> jax.Array:
+        return trees.flat(vectors).astype(trees.working_dtype(params))
+
+    def _share(self, weights: jax.Array, params: PyTree) -> list[jax.Array]:
+        return [weights[start:stop] for start, stop in itertools.pairwise(self._starts(params))]
+
+    def size(self, params: PyTree) -> int:
+        return self._starts(params)[-1]
+
+    def checks(self, params: PyTree) -> int:
+        return sum(member.checks(params) for member in self.members)
+
+    def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
+        members: list[Constraints] = []
+        owners = jnp.zeros_like(indices)
+        spans = itertools.pairwise(self._starts(params))
+        for member, (start, stop) in zip(self.members, spans, strict=True):
+            if stop > start:
+                owners = jnp.where(indices >= start, len(members), owners)
+                members.append(
+                    member.subset(jnp.clip(indices - start, 0, stop - start - 1), params)
+                )
+        return Interleaved(tuple(members), owners)
+
+    def warm_start(self, params: PyTree) -> PyTree:
+        starts = tuple(member.warm_start(params) for member in self.members)
+        return starts if jax.tree.leaves(starts) else ()
+
+    def near(self, params: PyTree, warm_start: PyTree) -> tuple[Constraints, PyTree]:
+        if not warm_start:
+            return self, warm_start
+        pairs = [m.near(params, w) for m, w in zip(self.members, warm_start, strict=True)]
+        return Concatenation(tuple(m for m, _ in pairs)), tuple(w for _, w in pairs)
+
+
+class Interleaved(Union):
+    """A subset of a concatenation: every member offers a row for each slot, and one owns it."""
+
+    owners: jax.Array
+
+    def _merge(self, vectors: list[jax.Array], params: PyTree) -> jax.Array:
+        return jax.lax.select_n(self.owners, *vectors)
+
+    def _share(self, weights: jax.Array, params: PyTree) -> list[jax.Array]:
+        return [jnp.where(self.owners == i, weights, 0) for i in range(len(self.members))]
+
+    def size(self, params: PyTree) -> int:
+        return self.owners.shape[0]
+
+    def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
+        members = tuple(member.subset(indices, params) for member in self.members)
+        return Interleaved(members, pick(self.owners, indices))
