@@ -1,0 +1,39 @@
+"""A term given by the user's own proximal map."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from constrax._core.types import PyTree, Scalar
+from constrax.prox.base import Term
+from constrax.sets.custom import as_pytree, checked_like
+
+
+class Custom(Term):
+    """A function and its proximal map."""
+
+    prox_fn: jax.tree_util.Partial
+    value_fn: jax.tree_util.Partial
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return checked_like("prox", self.prox_fn(x, step), x)
+
+    def _value(self, x: PyTree) -> jax.Array:
+        value = self.value_fn(x)
+        if jnp.shape(value) != ():
+            raise ValueError(f"value must return one number, but gave {jnp.shape(value)}; sum it")
+        return value
+
+
+def from_prox(prox: Callable[[PyTree, Scalar], PyTree], value: Callable[[PyTree], Scalar]) -> Term:
+    """The term h with this proximal map and value.
+
+    Half-precision parameters reach both functions as float32. Bind large or traced arrays with
+    `jax.tree_util.Partial`, so that they are leaves of the term.
+
+    Args:
+        prox: `prox(x, step)` is the minimiser of `step · h(y) + ½‖y − x‖²`.
+        value: `value(x)` is h(x).
+    """
+    return Custom(as_pytree("prox", prox), as_pytree("value", value))

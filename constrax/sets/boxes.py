@@ -1,0 +1,149 @@
+"""Bounds on each entry."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from constrax._core import checks, trees
+from constrax._core.types import PyTree, Scalar
+from constrax.sets import layout, numerics
+from constrax.sets.base import Set
+
+
+class Box(Set):
+    """lower ≤ x ≤ upper. A side that is None is open."""
+
+    lower: PyTree
+    upper: PyTree
+
+    def project(self, x: PyTree) -> PyTree:
+        x = trees.as_floats(x)
+        return jax.tree.map(clip, x, *self.bounds(x))
+
+    def diameter(self, x: PyTree) -> Scalar:
+        sides = jax.tree.leaves((self.lower, self.upper))
+        if self.lower is None or self.upper is None:
+            return math.inf
+        if any(checks.anywhere(lambda side: abs(side) == np.inf, side) for side in sides):
+            return math.inf
+        x = trees.as_floats(x)
+        with jax.ensure_compile_time_eval():
+            widths = jax.tree.map(
+                lambda leaf, lower, upper: (
+                    (upper - lower) * math.sqrt(leaf.size / max((upper - lower).size, 1))
+                ),
+                x,
+                *trees.widen(self.bounds(x)),
+            )
+            return numerics.norm(widths)
+
+    def bounds(self, x: PyTree, axis: layout.Axis = None) -> tuple[PyTree, PyTree]:
+        """The two bounds laid over `x`, with None at the leaves of an open side."""
+        lower, upper = (
+            jax.tree.map(lambda _: None, x) if side is None else layout.spread(name, side, x, axis)
+            for name, side in (("lower", self.lower), ("upper", self.upper))
+        )
+        if self.lower is not None and self.upper is not None and not _paired(self):
+            jax.tree.map(checks.ordered_bounds, lower, upper)
+        return lower, upper
+
+    def _contains(self, x: PyTree, tol: Scalar | None) -> jax.Array:
+        def inside(leaf: jax.Array, lower: Any, upper: Any) -> jax.Array:
+            if tol is None:
+                return clip(leaf, lower, upper) == leaf
+            leaf = trees.widen(leaf)
+            return jnp.abs(jnp.clip(leaf, lower, upper) - leaf) <= tol
+
+        return numerics.all_true(jax.tree.map(inside, x, *self.bounds(x)))
+
+
+def clip(leaf: jax.Array, lower: jax.Array | None, upper: jax.Array | None) -> jax.Array:
+    """Clips to the numbers of the leaf's dtype that lie between the bounds.
+
+    Where there is none, the result is the number nearest to the bounds.
+    """
+    low, high = _inward(lower, leaf.dtype, 1), _inward(upper, leaf.dtype, -1)
+    if lower is not None and upper is not None and not (low is lower and high is upper):
+        nearest, crossed = (lower / 2 + upper / 2).astype(leaf.dtype), low > high
+        low, high = jnp.where(crossed, nearest, low), jnp.where(crossed, nearest, high)
+    # Unlike a maximum, a selection keeps the sign of a zero and the whole derivative on a bound.
+    if low is not None:
+        leaf = jnp.where(leaf < low, low, leaf)
+    return leaf if high is None else jnp.where(leaf > high, high, leaf)
+
+
+def _inward(bound: Any, dtype: np.dtype, direction: int) -> Any:
+    """Casts a bound, rounding up for `direction` 1 and down for -1."""
+    if bound is None or bound.dtype == dtype:
+        return bound
+    cast = bound.astype(dtype)
+    if jnp.promote_types(bound.dtype, dtype) == dtype:
+        return cast
+    # Without the barrier the compiler may skip the rounding that is being measured.
+    near = jax.lax.optimization_barrier(jax.lax.stop_gradient(cast))
+    outside = near < bound if direction > 0 else near > bound
+    further = jnp.nextafter(near, jnp.asarray(direction * jnp.inf, dtype))
+    return numerics.with_derivative_of(cast, jnp.where(outside, further, near))
+
+
+def _paired(domain: Box) -> bool:
+    """Whether the entries of the two bounds can be paired without knowing the parameters."""
+    lower, upper = domain.lower, domain.upper
+    if any(isinstance(side, jax.Array) and side.ndim == 0 for side in (lower, upper)):
+        return True
+    return jax.tree.structure(lower) == jax.tree.structure(upper)
+
+
+def _check_pair(lower: jax.Array, upper: jax.Array) -> None:
+    try:
+        np.broadcast_shapes(lower.shape, upper.shape)
+    except ValueError:
+        raise ValueError(
+            f"lower has shape {lower.shape} and upper {upper.shape}; make them broadcast"
+        ) from None
+    checks.ordered_bounds(lower, upper)
+
+
+def box(lower: PyTree, upper: PyTree) -> Box:
+    """The box lower ≤ x ≤ upper.
+
+    Its projection lies in the box exactly in every dtype, and `contains` allows no rounding.
+
+    Args:
+        lower: A number, an array that broadcasts, or a tree of them that is a prefix of the
+            parameters. It may be infinite; None is -∞.
+        upper: Likewise; None is +∞.
+    """
+    low, high = (
+        layout.coefficients(name, end if side is None else side, allow_inf=True)
+        for name, side, end in (("lower", lower, -math.inf), ("upper", upper, math.inf))
+    )
+    if jax.tree.structure(low) == jax.tree.structure(high):
+        jax.tree.map(_check_pair, low, high)
+    elif _paired(Box(low, high)):
+        for pair in itertools.product(jax.tree.leaves(low), jax.tree.leaves(high)):
+            _check_pair(*pair)
+    return Box(
+        None if _is_open(lower, -math.inf) else low, None if _is_open(upper, math.inf) else high
+    )
+
+
+def _is_open(side: PyTree, end: float) -> bool:
+    return side is None or (isinstance(side, float) and side == end)
+
+
+def non_negative() -> Box:
+    """The orthant x ≥ 0."""
+    return box(0.0, None)
+
+
+def linf_ball(radius: Scalar = 1.0) -> Box:
+    """The ball max |xᵢ| ≤ radius."""
+    checks.scalar("radius", radius, at_least=0)
+    bound = checks.real_array("radius", radius)
+    with jax.ensure_compile_time_eval():
+        return Box(-bound, bound)
