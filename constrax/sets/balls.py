@@ -21,11 +21,25 @@ class L2Ball(VectorSet):
         return 2.0 * self.radius
 
     def _nearest(self, x: PyTree, *_: PyTree) -> PyTree:
-        length, factor = numerics.scaled_norm(x)
+        def with_rescaling() -> PyTree:
+            return self._shrink(x, *numerics.scaled_norm(x))
+
+        if self.axis is not None:
+            # Slices are mapped, and a mapped `cond` would run both of its branches.
+            return with_rescaling()
+        squares = numerics.total(jnp.square, x)
+        return jax.lax.cond(
+            numerics.safe_factor(squares) == 1,
+            lambda: self._shrink(x, numerics.root(squares), 1.0),
+            with_rescaling,
+        )
+
+    def _shrink(self, x: PyTree, length: jax.Array, factor: Scalar) -> PyTree:
+        """The projection, given the norm of `factor · x`."""
         radius = jnp.asarray(self.radius, length.dtype)
         inside = length <= radius * factor
-        ratio = jnp.where(inside, 1, radius / jnp.where(inside, 1, length))
-        return jax.tree.map(lambda leaf: jnp.where(inside, leaf, leaf * factor * ratio), x)
+        length = jnp.where(inside, 1, length)
+        return jax.tree.map(lambda v: jnp.where(inside, v, v * factor / length * radius), x)
 
     def _violation(self, x: PyTree, *_: PyTree) -> tuple[jax.Array, Scalar]:
         return numerics.norm(x) - self.radius, self.radius

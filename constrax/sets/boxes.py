@@ -95,7 +95,7 @@ def _paired(domain: Box) -> bool:
     lower, upper = domain.lower, domain.upper
     if any(isinstance(side, jax.Array) and side.ndim == 0 for side in (lower, upper)):
         return True
-    return jax.tree.structure(lower) == jax.tree.structure(upper)
+    return layout.same_structure(lower, upper)
 
 
 def _check_pair(lower: jax.Array, upper: jax.Array) -> None:
@@ -122,7 +122,7 @@ def box(lower: PyTree, upper: PyTree) -> Box:
         layout.coefficients(name, end if side is None else side, allow_inf=True)
         for name, side, end in (("lower", lower, -math.inf), ("upper", upper, math.inf))
     )
-    if jax.tree.structure(low) == jax.tree.structure(high):
+    if layout.same_structure(low, high):
         jax.tree.map(_check_pair, low, high)
     elif _paired(Box(low, high)):
         for pair in itertools.product(jax.tree.leaves(low), jax.tree.leaves(high)):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from constrax._core import checks, trees
 from constrax._core.node import static
 from constrax._core.types import PyTree, Scalar
-from constrax.sets import numerics
+from constrax.sets import layout, numerics
 from constrax.sets.base import Set
 
 
@@ -48,8 +48,7 @@ def as_pytree(name: str, fn: Callable[..., Any]) -> jax.tree_util.Partial:
 def checked_like(name: str, result: PyTree, x: PyTree) -> PyTree:
     """Checks that a user's function kept the structure and shapes of `x`; restores its dtypes."""
     got, wanted = jax.tree.map(jnp.shape, result), jax.tree.map(jnp.shape, x)
-    same = jax.tree.structure(result) == jax.tree.structure(x)
-    if not same or jax.tree.flatten(got) != jax.tree.flatten(wanted):
+    if not layout.same_structure(result, x) or jax.tree.flatten(got) != jax.tree.flatten(wanted):
         raise ValueError(
             f"{name} must return the structure and shapes of its input, {wanted}, but gave {got}"
         )

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from constrax._core import checks, trees
 from constrax._core.types import PyTree
@@ -22,6 +23,11 @@ def join_lists(x: PyTree) -> PyTree:
         x,
         is_leaf=trees.is_number_list,
     )
+
+
+def same_structure(first: PyTree, second: PyTree) -> bool:
+    """Whether two trees have their leaves in the same places."""
+    return operator.eq(jax.tree.structure(first), jax.tree.structure(second))
 
 
 def coefficients(name: str, value: PyTree, *, allow_inf: bool = False) -> PyTree:
@@ -53,6 +59,9 @@ def spread(name: str, value: PyTree, x: PyTree, axis: Axis = None) -> PyTree:
             return jax.tree.unflatten(structure, parts)
         return jax.tree.map(lambda leaf: _align(name, array, leaf.shape, axis), subtree)
 
+    if isinstance(x, jax.Array) and isinstance(value, tuple | list):
+        value = (jnp if checks.is_traced(value) else np).asarray(value)
+    structure: Any
     arrays, structure = jax.tree.flatten(value)
     try:
         subtrees = structure.flatten_up_to(x)

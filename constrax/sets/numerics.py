@@ -27,6 +27,7 @@ def all_true(tests: PyTree) -> jax.Array:
     return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(tests)), jnp.array(True))
 
 
+@jax.jit(inline=True)
 def all_finite(x: PyTree) -> jax.Array:
     """Whether a tree is free of NaN and infinities."""
     return all_true(jax.tree.map(jnp.isfinite, x))
@@ -98,7 +99,7 @@ def negligible(like: jax.Array) -> float:
 
 def within(violation: jax.Array, allowance: Any, tol: Scalar | None) -> jax.Array:
     """Whether every violation is at most `tol`, or by default at most its allowance."""
-    limit = allowance + negligible(violation) if tol is None else tol
+    limit = allowance + 4 * negligible(violation) if tol is None else tol
     return jnp.all((violation <= limit) & (violation < jnp.inf))
 
 

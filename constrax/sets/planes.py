@@ -38,9 +38,7 @@ class Hyperplane(VectorSet):
     def _step(self, x: PyTree, normal: PyTree) -> PyTree:
         excess = self._excess(x, normal)
         length = numerics.divide(excess, numerics.total(jnp.square, normal), _unless_zero(excess))
-        return jax.tree.map(
-            lambda leaf, a: jnp.where(length == 0, leaf, leaf - length * a), x, normal
-        )
+        return jax.tree.map(lambda leaf, a: leaf - length * a, x, normal)
 
     def _nearest(self, x: PyTree, *coefficients: PyTree) -> PyTree:
         first = self._step(x, *coefficients)
@@ -63,6 +61,11 @@ class Halfspace(Hyperplane):
     def _excess(self, x: PyTree, normal: PyTree) -> jax.Array:
         excess = super()._excess(x, normal)
         return jnp.where(excess <= 0, 0, excess)
+
+    def _step(self, x: PyTree, normal: PyTree) -> PyTree:
+        # Subtracting a step of zero could change the sign of a zero.
+        inside = self._excess(x, normal) == 0
+        return jax.tree.map(lambda v, y: jnp.where(inside, v, y), x, super()._step(x, normal))
 
 
 def _unless_zero(excess: jax.Array) -> jax.Array:
@@ -178,7 +181,10 @@ def _orthonormalize(matrix: jax.Array, target: jax.Array) -> tuple[jax.Array, ja
     """An equivalent system with orthonormal or zero rows; its offset is NaN if there is none."""
     dtype = trees.working_dtype((matrix, target))
     units = _power_of_two(jnp.max(jnp.abs(matrix.astype(dtype)), axis=1))
-    noise = float(jnp.finfo(trees.working_dtype(matrix)).eps) * (4 + math.sqrt(max(matrix.shape)))
+    growth = 4 + math.sqrt(max(matrix.shape))
+    noise, target_noise = (
+        growth * numerics.storage_error(v) for v in trees.widen((matrix, target))
+    )
     matrix, target = matrix / units[:, None], target / units
     # The derivative of an SVD is infinite at repeated singular values. So it only preconditions
     # the rows, and derivatives come from the Cholesky factorisation of what is nearly an identity.
@@ -190,5 +196,5 @@ def _orthonormalize(matrix: jax.Array, target: jax.Array) -> tuple[jax.Array, ja
     system = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), system, lower=True)
     basis, offset = system[:, :-1], system[:, -1]
     residual = numerics.norm(_dot(matrix, _dot(offset, basis)) - target)
-    solvable = residual <= 16 * noise * values[0] * numerics.norm(offset)
+    solvable = residual <= 16 * max(noise, target_noise) * values[0] * numerics.norm(offset)
     return basis, jnp.where(solvable, offset, jnp.nan)

@@ -48,7 +48,7 @@ class BoxSection(VectorSet):
     def _nearest(self, x: PyTree, *coefficients: PyTree) -> PyTree:
         arrays = [trees.flat(tree) for tree in (x, *coefficients)]
         vector, normal, lower, upper = arrays
-        shifted = _shift(*jax.lax.stop_gradient((self.plane, *arrays)))
+        shifted = _shift(jax.lax.stop_gradient(self.plane), *jax.lax.stop_gradient(arrays))
         free = (lower < shifted) & (shifted < upper)
         face = jnp.where(free, vector, jnp.where(shifted <= lower, lower, upper))
         along = jnp.where(free, normal, 0)
@@ -69,13 +69,15 @@ class BoxSection(VectorSet):
         if checks.is_traced(self) or not trees.size(x):
             return
         given = jax.tree.map(lambda leaf: np.asarray(leaf, float), self._coefficients())
-        laid = [jax.tree.leaves(layout.spread(*item, x, self.axis)) for item in given.items()]
+        laid = [jax.tree.leaves(layout.spread(k, v, x, self.axis)) for k, v in given.items()]
         reaches = [
             self._reach(leaf.shape, *arrays)
             for leaf, *arrays in zip(jax.tree.leaves(x), *laid, strict=True)
         ]
         offset, slack = float(self.plane.offset), numerics.sum_error(self.plane.normal)
-        for least, most, least_size, most_size in [sum(reaches)] if self.axis is None else reaches:
+        if self.axis is None:
+            reaches = [np.sum(reaches, axis=0)]
+        for least, most, least_size, most_size in reaches:
             if np.any((least - slack * least_size > offset) | (most + slack * most_size < offset)):
                 raise ValueError(
                     "no point between lower and upper has ⟨a, x⟩ = b for parameters of this "
@@ -127,7 +129,7 @@ def _shift(
             return y, length, short, long, steps + 1, going
 
         zero, most = jnp.zeros_like(sign), jnp.full_like(sign, info.max / 4)
-        state = (start, zero, zero, most, jnp.int32(0), jnp.array(True))
+        state: tuple[jax.Array, ...] = (start, zero, zero, most, jnp.int32(0), jnp.array(True))
         return jax.lax.while_loop(lambda state: state[-1], advance, state)[0]
 
     info = jnp.finfo(x.dtype)

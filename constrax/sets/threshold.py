@@ -29,7 +29,7 @@ class _Level(NamedTuple):
     high: jax.Array
     low: jax.Array
     mass: jax.Array
-    count: jax.Array
+    active: jax.Array
 
 
 def onto_simplex(x: jax.Array, scale: jax.Array) -> jax.Array:
@@ -37,7 +37,7 @@ def onto_simplex(x: jax.Array, scale: jax.Array) -> jax.Array:
     fixed, fixed_scale = jax.lax.stop_gradient((x, scale))
     level = _search(fixed, fixed_scale)
     above = fixed - level.high - level.low
-    support, count = above > 0, jnp.maximum(level.count, 1)
+    support, count = above > 0, jnp.maximum(level.active, 1)
     value = jnp.maximum(above - support * ((level.mass - fixed_scale) / count), 0)
     kept = jnp.where(support, x, 0)
     formula = jnp.where(support, kept - (jnp.sum(kept) - scale) / count, 0)
@@ -67,7 +67,7 @@ def _newton(x: jax.Array, scale: jax.Array, high: jax.Array, low: jax.Array) -> 
         level, passes = state
         # Aiming lower than this, the rounding of the mass could step over the whole support.
         aim = jnp.maximum(scale, level.mass / _LARGEST_CUT)
-        low = level.low + (level.mass - aim) / jnp.maximum(level.count, 1)
+        low = level.low + (level.mass - aim) / jnp.maximum(level.active, 1)
         high = level.high + low
         return measure(high, low - (high - level.high)), passes + 1
 
