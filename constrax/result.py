@@ -54,6 +54,8 @@ class Result(Node):
             bound and negative on a lower one.
         violation: From `minimize` and `project`: the worst violation of any constraint.
         optimality: From `minimize` and `project`: the residual of the optimality conditions.
+        stalled: From `minimize` and `project`: whether a status of `MAX_STEPS` means that more
+            steps would not help, because the dtype cannot give `tol` or the problem is not smooth.
     """
 
     solution: PyTree
@@ -66,6 +68,7 @@ class Result(Node):
     multipliers: jax.Array | None = None
     violation: jax.Array | None = None
     optimality: jax.Array | None = None
+    stalled: jax.Array | None = None
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
@@ -75,7 +78,7 @@ class Result(Node):
             tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
             return f"Results of shape {self.status.shape}: {tally}"
         status = Status(int(self.status))
-        lines = [f"{status.name}: {status.advice}"]
+        lines = [f"{status.name}: {self._stall_advice() if self.stalled else status.advice}"]
         for name in ("steps", "loss", "violation", "optimality"):
             if (value := getattr(self, name)) is not None:
                 lines.append(f"  {name:<11}{value.item():{'d' if name == 'steps' else '.6g'}}")
@@ -83,3 +86,13 @@ class Result(Node):
             active = np.count_nonzero(self.multipliers)
             lines.append(f"  {'active':<11}{active} of {self.multipliers.size} constraints")
         return "\n".join(lines)
+
+    def _stall_advice(self) -> str:
+        dtype = min(
+            (leaf.dtype for leaf in jax.tree.leaves(self.solution)), key=lambda d: d.itemsize
+        )
+        wider = "" if dtype == np.float64 else " use float64 parameters (jax_enable_x64),"
+        return (
+            f"Progress stopped short of tol, which may be more than {dtype} can give. Loosen tol,"
+            f"{wider} or check that the loss and the constraints are smooth."
+        )

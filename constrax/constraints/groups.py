@@ -56,6 +56,10 @@ class Groups(Wrapper):
         table = pick(values, members) if total % count else values.reshape(count, -1)
         return table if present is None else jnp.where(present, table, -jnp.inf), members
 
+    def totals(self, weights: jax.Array) -> jax.Array:
+        """The sum over each group of non-negative weights, given one for each member."""
+        return jnp.sum(jnp.maximum(self._table(weights)[0], 0), axis=1) if weights.size else weights
+
     def evaluate(self, params: PyTree) -> Rows:
         values = self.family.evaluate(params).values()
         if values.shape[0] == 0:
