@@ -1,4 +1,4 @@
-"""Argument checks. What is concrete is checked in full; of a tracer only the shape and dtype are."""
+"""Argument checks. Concrete values are checked in full, tracers only in shape and dtype."""
 
 import operator
 from collections.abc import Callable
@@ -109,6 +109,8 @@ def scalar(
 
 def count(name: str, value: Any, *, at_least: int = 1) -> int:
     """Returns an argument that fixes a shape, and so cannot be traced, as a Python integer."""
+    # Under `jit`, `optax.inject_hyperparams` wraps integers in tracers that still know their value.
+    value = value.get_const() if hasattr(value, "get_const") else value
     if is_traced(value):
         raise TypeError(
             f"{name} fixes an array's shape and cannot be traced; pass a Python integer "

@@ -17,6 +17,7 @@ from constrax._core import checks
 from constrax._core.types import PyTree
 
 _CAPACITY = 64
+_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision"
 
 
 class Program(NamedTuple):
@@ -26,15 +27,24 @@ class Program(NamedTuple):
     constants: list[Any]
     result: Any
 
+    def __call__(self, arrays: list[Any]) -> PyTree:
+        return jax.tree.unflatten(self.result, self.run(self.constants, arrays))
+
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 
 
-def call(fn: Callable[..., PyTree], *args: PyTree, **static: Hashable) -> PyTree:
+def call(
+    fn: Callable[..., PyTree],
+    *args: PyTree,
+    fallback: dict[str, Hashable] | None = None,
+    **static: Hashable,
+) -> PyTree:
     """`fn(*args, **static)`, traced and compiled only the first time.
 
     Arrays and floats among the leaves of `args` are traced. Other leaves (functions, strings,
     integers) and the keyword arguments select the program, as static arguments of `jit` do.
+    If XLA rejects the program, it is built again with `fallback` in place of those keywords.
     """
     leaves, structure = jax.tree.flatten(args)
     traced = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]
@@ -45,26 +55,33 @@ def call(fn: Callable[..., PyTree], *args: PyTree, **static: Hashable) -> PyTree
         structure,
         tuple(jax.typeof(x) if t else _identity(x) for x, t in zip(leaves, traced, strict=True)),
         tuple(static.items()),
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_matmul_precision,
+        *(getattr(jax.config, setting) for setting in _SETTINGS),
     )
     try:
         program = _programs.get(key)
     except TypeError:
         key, program = None, None  # type: ignore[assignment]
-    if program is None:
+    if program is not None:
+        _programs.move_to_end(key)
+        return program(arrays)
 
+    def attempt(static: dict[str, Hashable]) -> PyTree:
         def of_arrays(*arrays: jax.Array) -> PyTree:
             sources = iter(others), iter(arrays)
-            rebuilt = jax.tree.unflatten(structure, [next(sources[t]) for t in traced])
-            return fn(*rebuilt, **static)
+            return fn(*jax.tree.unflatten(structure, [next(sources[t]) for t in traced]), **static)
 
         program = _trace(of_arrays, arrays)
+        result = program(arrays)
         if key is not None and not checks.is_traced(program.constants):
             _remember(key, program, others)
-    else:
-        _programs.move_to_end(key)
-    return jax.tree.unflatten(program.result, program.run(program.constants, arrays))
+        return result
+
+    try:
+        return attempt(static)
+    except jax.errors.JaxRuntimeError:
+        if not fallback:
+            raise
+        return attempt(static | fallback)
 
 
 def _trace(fn: Callable[..., PyTree], arrays: list[Any]) -> Program:
@@ -85,7 +102,7 @@ def _owner(leaf: Any) -> Any:
     return leaf.__self__ if inspect.ismethod(leaf) else leaf
 
 
-def _identity(leaf: Any) -> Hashable:
+def _identity(leaf: Any) -> Any:
     if callable(leaf):
         return id(_owner(leaf)), getattr(leaf, "__func__", None)
     return type(leaf), leaf

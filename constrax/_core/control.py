@@ -9,6 +9,17 @@ import jax.numpy as jnp
 T = TypeVar("T")
 
 
+@jax.custom_batching.custom_vmap
+def anyone(flag: jax.Array) -> jax.Array:
+    """`flag`; under `vmap`, whether it holds for any member, as a value that is not batched."""
+    return flag
+
+
+@anyone.def_vmap
+def _anyone_batched(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
+    return anyone(jnp.any(flag)), False
+
+
 def run_if(flag: jax.Array, fn: Callable[[T], T], operand: T) -> T:
     """`fn(operand)` where `flag` holds, else `operand`.
 

@@ -6,6 +6,7 @@ is carried but the step, so a resumed run draws what an unbroken one does.
 """
 
 import math
+import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -36,10 +37,11 @@ def check_key(key: Any) -> None:
         raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), but it is {got}")
 
 
-def seed_from(key: Any, purpose: int) -> jax.Array:
+def seed_from(key: Any, purpose: str) -> jax.Array:
     """Two words that stand for a key. Seeds of one key for different purposes are unrelated."""
     words = key if key.dtype == np.uint32 else jax.random.key_data(key)
-    seed = jnp.array([_salt(2 * purpose), _salt(2 * purpose + 1)])
+    label = zlib.crc32(purpose.encode())
+    seed = jnp.array([_salt(label), _salt(label + 1)])
     for word in words:
         seed = _mix(seed + word)
     return seed
@@ -113,6 +115,22 @@ class Draws(NamedTuple):
         block = _invert(jnp.sum(blocks, axis=1)[None], self.uniform(positions))
         inside = _invert(blocks[block], self.fork(0).uniform(positions))
         return jnp.minimum(block * width + inside, size - 1)
+
+
+class Stream(NamedTuple):
+    """A place in a sequence of `Draws`, which repeats after 2³² steps."""
+
+    seed: jax.Array
+    position: jax.Array
+
+    @classmethod
+    def start(cls, key: Any, purpose: str) -> "Stream":
+        """The stream of a key."""
+        return cls(seed_from(key, purpose), jnp.zeros((), jnp.uint32))
+
+    def advance(self) -> tuple[Draws, "Stream"]:
+        """This step's draws, and the stream for the next."""
+        return Draws.at(self.seed, self.position), self._replace(position=self.position + 1)
 
 
 def _invert(weights: jax.Array, uniform: jax.Array) -> jax.Array:

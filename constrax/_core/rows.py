@@ -47,6 +47,11 @@ def as_rows(name: str, data: PyTree, *, allow_empty: bool = False) -> PyTree:
     return data
 
 
+def take(array: jax.Array, indices: jax.Array) -> jax.Array:
+    """The rows at indices that are known to be valid, without the cost of checking them."""
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
 def length(data: PyTree) -> int:
     """The number of rows."""
     return jax.tree.leaves(data)[0].shape[0]

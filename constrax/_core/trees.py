@@ -46,6 +46,20 @@ def widen(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, working_dtype(leaf)), tree)
 
 
+def wide_copy(tree: PyTree) -> PyTree:
+    """`widen` into new buffers, as a step that donates both its parameters and its state needs."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, working_dtype(leaf)), tree)
+
+
+def between(start: PyTree, end: PyTree, fraction: jax.Array) -> PyTree:
+    """The point a fraction of the way along, in the dtypes of `start`; exact at both ends."""
+
+    def one(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.where(fraction == 1, b, a + fraction * (b - a)).astype(a.dtype)
+
+    return jax.tree.map(one, start, end)
+
+
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:
     """Casts each leaf to the dtype of its counterpart."""
     return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, jnp.result_type(other)), tree, like)

@@ -10,6 +10,7 @@ import numpy as np
 from constrax._core import checks, reductions, trees
 from constrax._core.node import Node, static
 from constrax._core.part import Part, Where
+from constrax._core.rows import take
 from constrax._core.types import PyTree, Scalar
 from constrax.sets import Set
 
@@ -232,7 +233,7 @@ def pick(array: Any, indices: jax.Array) -> Any:
     """The rows of an array at valid indices. None and scalars stand for every row, and stay."""
     if array is None or jnp.ndim(array) == 0:
         return array
-    return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)
+    return take(jnp.asarray(array), indices)
 
 
 def check_family(constraints: Any, name: str = "constraints") -> None:

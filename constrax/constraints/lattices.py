@@ -22,7 +22,7 @@ def monotonic(
     """The values at a lattice's vertices rise, or fall, along its axes.
 
     There is one constraint for each pair of neighbours, numbered axis by axis and then in C order.
-    Its value is the drop from one to the next along a rising axis, and the rise along a falling one.
+    Its value is the drop from one to the next on a rising axis, and the rise on a falling one.
 
     Args:
         shape: The number of vertices along each axis. The parameters are one array of this shape,

@@ -45,8 +45,9 @@ class NormBound(Constraints):
         return Rows(self._norms(params, self.order), None, self.radius)
 
     def as_set(self) -> sets.Set:
-        ball = {1: sets.l1_ball, 2: sets.l2_ball, math.inf: sets.linf_ball}[self.order]
-        return ball(self.radius) if self.order == math.inf else ball(self.radius, axis=self.axis)
+        if self.order == math.inf:
+            return sets.linf_ball(self.radius)
+        return (sets.l1_ball if self.order == 1 else sets.l2_ball)(self.radius, axis=self.axis)
 
     def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
         return self._norms(normal, _DUAL[self.order])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jax.tree_util import Partial
 
-from constrax._core import checks
+from constrax._core import checks, trees
 from constrax._core.node import static
 from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints, Rows, check_family
@@ -40,13 +40,22 @@ def streamed(build: Callable[[PyTree], Constraints], *, size: int | None = None)
     return Streamed(as_pytree(build, "build"), None if size is None else checks.count("size", size))
 
 
+def depends_on_batch(constraints: Constraints) -> bool:
+    """Whether any member of a family is built from the batch."""
+    return bool(trees.find(constraints, lambda node: isinstance(node, Streamed)))
+
+
+class UnknownSizeError(ValueError):
+    """The size of a batch-dependent family was needed and not declared."""
+
+
 class Streamed(Constraints):
     build: Partial
     declared: int | None = static()
 
     def size(self, params: PyTree) -> int:
         if self.declared is None:
-            raise ValueError(
+            raise UnknownSizeError(
                 "this method must know the number of constraints before it sees a batch; pass "
                 "size= to per_batch or streamed"
             )

@@ -8,7 +8,7 @@ from scipy import stats
 
 from constrax._core.draws import Draws, check_key, seed_from
 
-SEED = seed_from(jax.random.key(0), 0)
+SEED = seed_from(jax.random.key(0), "test")
 
 
 def over_steps(draw, steps=20_000):
@@ -50,7 +50,7 @@ def test_weighted_follows_the_weights_and_skips_zeros():
 
 
 def test_old_and_new_keys_give_one_seed():
-    np.testing.assert_array_equal(seed_from(jax.random.PRNGKey(0), 0), SEED)
+    np.testing.assert_array_equal(seed_from(jax.random.PRNGKey(0), "test"), SEED)
 
 
 @pytest.mark.parametrize("key", [0, None, jax.random.split(jax.random.key(0))])

@@ -1,0 +1,116 @@
+"""The augmented Lagrangian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from constrax._core import checks, reductions, trees
+from constrax._core.types import PyTree, Scalar
+from constrax.constraints import Constraints, Rows
+from constrax.constraints.base import check_family
+from constrax.transforms.common import Optimizer, Tally, add_gradient, transformation, zero_count
+from constrax.transforms.penalties import at_point, check_size
+
+_ENOUGH_PROGRESS = 0.5
+
+
+class AugmentedState(NamedTuple):
+    """The state of `add_augmented_lagrangian`.
+
+    Attributes:
+        multipliers: λ.
+        scale: How much the penalty has grown.
+        violation: The worst violation of the last period's mean constraints.
+        elapsed: The steps taken in this period.
+        mean_output: The constraints' mean over those steps.
+        checks: The constraints evaluated.
+        warm_start: What the family carries between steps.
+    """
+
+    multipliers: jax.Array
+    scale: jax.Array
+    violation: jax.Array
+    elapsed: jax.Array
+    mean_output: jax.Array
+    checks: Tally
+    warm_start: PyTree
+
+
+def add_augmented_lagrangian(
+    constraints: Constraints,
+    *,
+    penalty: Scalar,
+    period: int = 100,
+    growth: Scalar = 2.0,
+    max_growth: Scalar = 100.0,
+    tol: Scalar = 1e-3,
+) -> Optimizer:
+    """Adds `Σ [λᵢ + ρ cᵢ(x)]₊ ∇cᵢ(x)`, without the clipping for equalities.
+
+    After each period, λ ← [λ + ρ c̄]₊ with c̄ the period's mean, which quiets a minibatch's noise.
+    ρ grows unless the worst violation of c̄ has halved or is within `tol`.
+
+    Args:
+        constraints: Inequalities or equalities, perhaps of the batch or with a proxy.
+        penalty: ρ at the start.
+        period: The steps between updates of λ and ρ.
+        growth: The factor on ρ; 1 keeps it fixed.
+        max_growth: ρ stays within this multiple of `penalty`. Plain SGD needs a learning rate
+            below 2 / (ρ ‖∇c‖²).
+        tol: The violation that is good enough not to grow ρ.
+    """
+    check_family(constraints)
+    checks.scalar("penalty", penalty, at_least=0)
+    checks.traceable_count("period", period)
+    checks.scalar("growth", growth, at_least=1)
+    checks.scalar("max_growth", max_growth, at_least=1)
+    checks.scalar("tol", tol, at_least=0)
+
+    def init(params: PyTree) -> AugmentedState:
+        size, dtype = constraints.size(params), trees.working_dtype(params)
+        return AugmentedState(
+            multipliers=jnp.zeros(size, dtype),
+            scale=jnp.ones((), dtype),
+            violation=jnp.full((), jnp.finfo(dtype).max, dtype),
+            elapsed=zero_count(),
+            mean_output=jnp.zeros(size, dtype),
+            checks=Tally.of(0),
+            warm_start=constraints.warm_start(params),
+        )
+
+    def update(
+        updates: PyTree, state: AugmentedState, params: PyTree, **extra: Any
+    ) -> tuple[PyTree, AugmentedState]:
+        family, warm_start = at_point(constraints, params, state.warm_start, extra)
+        rows, pullback = family.linearize(params)
+        check_size(rows, state.multipliers)
+        rho = state.scale * jnp.asarray(penalty, state.scale.dtype)
+        gradient = pullback(_shifted(rows, state.multipliers, rho))
+
+        elapsed = state.elapsed + 1
+        mean = rows._replace(output=state.mean_output + (rows.output - state.mean_output) / elapsed)
+        violation = reductions.largest(mean.values())
+        ends = elapsed >= period
+        grows = ends & (violation > jnp.maximum(_ENOUGH_PROGRESS * state.violation, tol))
+        grown = jnp.minimum(state.scale * growth, max_growth).astype(state.scale.dtype)
+        state = AugmentedState(
+            jnp.where(ends, _shifted(mean, state.multipliers, rho), state.multipliers),
+            jnp.where(grows, grown, state.scale),
+            jnp.where(ends, violation, state.violation),
+            jnp.where(ends, 0, elapsed),
+            mean.output,
+            state.checks.plus(family.checks(params)),
+            warm_start,
+        )
+        return add_gradient(updates, gradient), state
+
+    return transformation(init, update)
+
+
+def _shifted(rows: Rows, multipliers: jax.Array, rho: jax.Array) -> jax.Array:
+    """ρ (v − Π(v)) at v = output + λ/ρ, written so that ρ may be 0."""
+    lower, upper = rows.bounds()
+    above, below = (multipliers + rho * (rows.output - bound) for bound in (upper, lower))
+    above = jnp.where(jnp.isinf(upper) | (above < 0), 0, above)
+    return above + jnp.where(jnp.isinf(lower) | (below > 0), 0, below)

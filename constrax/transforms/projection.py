@@ -1,0 +1,133 @@
+"""Transforms that turn a step into a projected or proximal step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from constrax._core import checks, trees
+from constrax._core.types import PyTree, Rate
+from constrax.constraints import Constraints
+from constrax.prox import Term
+from constrax.result import Status
+from constrax.sets import Set
+from constrax.solver import project
+from constrax.transforms.common import Optimizer, at_step, transformation, zero_count
+
+Target: TypeAlias = Set | Constraints | Callable[[PyTree], PyTree]
+
+
+class ProjectionState(NamedTuple):
+    """`projection_status` is the `Status` of the last projection onto a family of constraints."""
+
+    projection_status: jax.Array
+
+
+class ProxState(NamedTuple):
+    """The number of steps, for a scheduled learning rate."""
+
+    count: jax.Array  # type: ignore[assignment]
+
+
+def keep_in(domain: Set | Constraints | None) -> Optimizer:
+    """Changes the updates so that they end in a set: x ← P(x + update).
+
+    It must come after every transform that changes the updates.
+
+    Args:
+        domain: A set; None, for no change; or a family of constraints, for which every step calls
+            `constrax.project`.
+    """
+    if domain is None:
+        return optax.with_extra_args_support(optax.identity())
+    checks.instance("domain", domain, (Set, Constraints), "a set from constrax.sets")
+
+    def update(
+        updates: PyTree, state: ProjectionState, params: PyTree, **extra: Any
+    ) -> tuple[PyTree, ProjectionState]:
+        proposed = optax.apply_updates(params, updates)
+        target, status = nearest(domain, proposed, extra.get("batch"))
+        return updates_towards(target, params, proposed), ProjectionState(status)
+
+    return transformation(lambda params: ProjectionState(converged()), update)
+
+
+def apply_prox(prox: Term | Set | None, *, learning_rate: Rate) -> Optimizer:
+    """Makes the step a proximal one: x ← the prox of (learning_rate · h) at x + update.
+
+    It must come after every transform that changes the updates.
+
+    Args:
+        prox: The term h; a set, to project; or None, for no change.
+        learning_rate: The rate that scaled the updates.
+    """
+    if prox is None or isinstance(prox, Set):
+        return keep_in(prox)
+    check_prox(prox)
+    checks.scalar("learning_rate", learning_rate, at_least=0, schedule=True)
+
+    def update(
+        updates: PyTree, state: ProxState, params: PyTree, **extra: Any
+    ) -> tuple[PyTree, ProxState]:
+        wide = trees.widen(params)
+        step = at_step(learning_rate, state.count, params)
+        target = prox.prox(optax.apply_updates(wide, updates), step)
+        updates = trees.cast_like(optax.tree.sub(target, wide), params)
+        return updates, ProxState(optax.safe_increment(state.count))
+
+    return transformation(lambda params: ProxState(zero_count()), update)
+
+
+def check_prox(prox: Any) -> None:
+    """Checks that an argument is a proximal term, a set or None."""
+    if prox is not None:
+        checks.instance("prox", prox, (Term, Set), "a term from constrax.prox, or a set")
+
+
+def converged() -> jax.Array:
+    """The status of an exact projection."""
+    return jnp.asarray(int(Status.CONVERGED), jnp.int32)
+
+
+def nearest(target: Target, point: PyTree, batch: PyTree = None) -> tuple[PyTree, jax.Array]:
+    """The projection of a point, by closed form where there is one, and its status."""
+    if isinstance(target, Constraints):
+        family = target.given(batch)
+        closed = family.as_set()
+        if closed is None:
+            result = project(point, family)
+            return trees.cast_like(result.solution, point), result.status.astype(jnp.int32)
+        target = closed
+    projected = target.project(point) if isinstance(target, Set) else target(point)
+    return trees.cast_like(projected, point), converged()
+
+
+def updates_towards(target: PyTree, params: PyTree, proposed: PyTree = None) -> PyTree:
+    """Updates that take `params` to `target`, and err to the safe side when they must round.
+
+    In float32, 1 + (1e-8 − 1) is 0, below a bound of 1e-8. The safe side of an entry is the one to
+    which a projection moved it from `proposed`, or else the side of `params`.
+    """
+
+    def one(target: jax.Array, x: jax.Array, proposed: jax.Array) -> jax.Array:
+        info = jnp.finfo(x.dtype)
+
+        def rounded(value: jax.Array) -> jax.Array:
+            # XLA may keep half-precision values in float32 unless told to round.
+            narrow = info.bits < 32
+            return jax.lax.reduce_precision(value, info.nexp, info.nmant) if narrow else value
+
+        dtype = trees.working_dtype(x)
+        goal, start, unprojected = (rounded(v.astype(dtype)) for v in (target, x, proposed))
+        update = rounded(goal - start)
+        landed = rounded(start + update)
+        safe_above = jnp.where(goal == unprojected, start > goal, goal > unprojected)
+        # Five eighths of a relative ε always rounds to the neighbouring number.
+        nudge = jax.lax.stop_gradient(jnp.abs(update)) * (0.625 * float(info.eps))
+        unsafe = jnp.where(safe_above, landed < goal, landed > goal)
+        nudged = update + jnp.where(safe_above, nudge, -nudge)
+        return jnp.where(unsafe, nudged, update).astype(x.dtype)
+
+    return jax.tree.map(one, target, params, target if proposed is None else proposed)

@@ -1,0 +1,72 @@
+"""Reading an optimizer's state, wherever its parts sit in a chain or wrapper."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from constrax._core import trees
+from constrax._core.types import PyTree
+from constrax.transforms.common import Tally
+
+
+def offering(state: PyTree, name: str) -> list[Any]:
+    """The outermost states that have a method or a field of this name, in order."""
+    return trees.find(state, lambda node: isinstance(node, tuple) and hasattr(node, name))
+
+
+def solution(state: PyTree, params: PyTree) -> PyTree:
+    """The method's answer: its average, or its last finished epoch.
+
+    Args:
+        state: An optimizer's state, or `Result.state`.
+        params: The current parameters. They are the answer wherever the state keeps none, and
+            they give the answer its dtypes.
+    """
+    leaves, structure = jax.tree.flatten(params)
+    for keeper in offering(state, "kept_answer"):
+        kept = jax.tree.leaves(keeper.kept_answer(), is_leaf=_is_masked)
+        if len(kept) != len(leaves):
+            raise ValueError(
+                f"params has {len(leaves)} leaves but the state was made for {len(kept)}; pass the "
+                "tree that was given to init"
+            )
+        leaves = [
+            leaf if _is_masked(answer) else trees.cast_like(answer, leaf)
+            for answer, leaf in zip(kept, leaves, strict=True)
+        ]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def multipliers(state: PyTree) -> jax.Array:
+    """The multipliers in a state, one for each constraint; those of several transforms in order.
+
+    A multiplier is positive on an upper bound or a `<= 0` constraint, negative on a lower bound.
+    """
+    found = jax.tree.leaves([node.multipliers for node in offering(state, "multipliers")])
+    if not found:
+        raise ValueError(
+            "state holds no multipliers; the Lagrangian transforms and clipped_ogd keep them (for "
+            "batch-dependent constraints, only if size= is given)"
+        )
+    return jnp.concatenate(found, axis=-1)
+
+
+def constraint_checks(state: PyTree) -> jax.Array:
+    """How many single constraints have been evaluated or differentiated, as a float."""
+    tallies = trees.find(state, lambda node: isinstance(node, Tally))
+    totals = (tally.high.astype(float) * 2.0**32 + tally.low.astype(float) for tally in tallies)
+    return sum(totals, jnp.zeros(()))
+
+
+def finished_stages(state: PyTree) -> jax.Array:
+    """How many epochs or stages have ended. For the Epro methods, the number of projections."""
+    found = offering(state, "finished")
+    if not found:
+        raise ValueError("state has no stages; epro_sgd, epro_orda, sasc and in_stages have them")
+    return found[0].finished
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
