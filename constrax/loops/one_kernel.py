@@ -1,0 +1,75 @@
+"""Compiling a small CPU loop as a single kernel.
+
+XLA's CPU runtime dispatches each operation of a loop's body separately, which costs more than the
+arithmetic of a small step. An undocumented hint makes it emit the whole loop as one function. The
+compiler rejects some operations there, so the hint is given only for bodies made of known ones, and
+a driver that gives it must be ready to compile again without.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from constrax._core.types import PyTree
+
+_ELEMENTWISE = """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp clz
+    concatenate convert_element_type copy cos div eq erf exp exp2 expm1 floor ge gt integer_pow iota
+    is_finite le log log1p logistic lt max min mul ne neg not or pad pow reduce_precision rem
+    reshape rev round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor"""
+_INDEXING = "dynamic_slice dynamic_update_slice gather"
+_REDUCING = "argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_sum"
+_NESTING = "closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit scan while"
+_SAFE = frozenset(f"{_ELEMENTWISE} {_INDEXING} {_REDUCING} {_NESTING} dot_general".split())
+
+# From this size on, XLA hands reductions to a library, which a single kernel cannot call.
+_LIBRARY_SIZE = 4096
+
+
+def available() -> bool:
+    """Whether a driver called now compiles a program of its own, for one CPU."""
+    with jax.core.eval_context():
+        outside = core.get_opaque_trace_state()
+    untraced = core.get_opaque_trace_state() == outside
+    return untraced and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def call(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`loop(*args)`, as one kernel if that is known to be safe and small."""
+    jitted = jax.jit(loop)
+    result = jitted(*args)
+    if not _suits(jitted.trace(*args).jaxpr.jaxpr):
+        return result
+    return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
+
+
+def _suits(jaxpr: core.Jaxpr) -> bool:
+    return all(
+        _suits_alone(equation) and all(map(_suits, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _suits_alone(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name not in _SAFE:
+        return False
+    if name in _NESTING.split():
+        return True
+    if name == "dot_general":
+        contracted = equation.params["dimension_numbers"][0][0]
+        left, right = equation.invars
+        length = math.prod(left.aval.shape[axis] for axis in contracted)  # type: ignore[attr-defined]
+        by_vector = length in (_entries(left), _entries(right))
+        limit = _LIBRARY_SIZE * (8 if by_vector else 1)
+        return _entries(equation.outvars[0]) * length < limit
+    measured = equation.invars if name in _REDUCING.split() else equation.outvars
+    return all(_entries(variable) < _LIBRARY_SIZE for variable in measured)
+
+
+def _entries(variable: Any) -> int:
+    return math.prod(variable.aval.shape)

@@ -1,0 +1,36 @@
+"""Helpers shared by the tests."""
+
+import jax
+import numpy as np
+import optax
+
+import constrax as cx
+
+
+def trajectory(optimizer, loss, params, steps, batches=None):
+    """The parameters, the answer and the state after each step of a user's own loop."""
+
+    def step(carry, batch):
+        params, state = carry
+        grads = jax.grad(loss)(params, *([] if batch is None else [batch]))
+        updates, state = optimizer.update(grads, state, params, batch=batch)
+        params = optax.apply_updates(params, updates)
+        return (params, state), (params, cx.solution(state, params), state)
+
+    def loop(params):
+        return jax.lax.scan(step, (params, optimizer.init(params)), batches, steps)[1]
+
+    return jax.device_get(jax.jit(loop)(params))
+
+
+def slope(steps, errors):
+    """The exponent of the power law that fits best."""
+    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def soft_threshold(x, amount):
+    return np.sign(x) * np.maximum(np.abs(x) - amount, 0)
+
+
+def onto_ball(x, radius):
+    return x * radius / max(radius, np.linalg.norm(x))
