@@ -18,6 +18,8 @@ from constrax.algorithms.light_touch import (
 from constrax.algorithms.sasc import sasc
 from constrax.algorithms.unixgrad import mirror_prox, optimistic_mirror_descent, unixgrad
 from constrax.loops.driver import run
+from constrax.loops.sweep_result import SweepResult
+from constrax.loops.sweeps import sweep
 from constrax.result import Result, Status
 from constrax.solver import check_optimality, minimize, project
 from constrax.transforms.augmented import add_augmented_lagrangian
@@ -34,6 +36,7 @@ from constrax.transforms.stages import in_stages
 __all__ = [
     "Result",
     "Status",
+    "SweepResult",
     "add_augmented_lagrangian",
     "add_exact_penalty",
     "add_lagrangian",
@@ -72,6 +75,7 @@ __all__ = [
     "sasc",
     "sets",
     "solution",
+    "sweep",
     "theory",
     "track_average",
     "track_online",

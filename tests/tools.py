@@ -1,8 +1,11 @@
 """Helpers shared by the tests."""
 
+import contextlib
+
 import jax
 import numpy as np
 import optax
+from jax.extend import core
 
 import constrax as cx
 
@@ -21,6 +24,28 @@ def trajectory(optimizer, loss, params, steps, batches=None):
         return jax.lax.scan(step, (params, optimizer.init(params)), batches, steps)[1]
 
     return jax.device_get(jax.jit(loop)(params))
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects the name of every program that XLA compiles."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def largest_intermediate(jaxpr):
+    """The most entries in any array that a program computes."""
+    sizes = [getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars]
+    return max([0, *sizes, *map(largest_intermediate, core.subjaxprs(jaxpr))])
 
 
 def slope(steps, errors):

@@ -98,20 +98,21 @@ class Samples(Source):
 
     size: int | None
 
-    def _sample(self, key: jax.Array) -> PyTree:
+    def sample(self, key: jax.Array) -> PyTree:
+        """One batch."""
         if self.size is None:
             return self.data(key)
         return jax.vmap(self.data)(jax.random.split(key, self.size))
 
     @property
     def block(self) -> int:
-        entries = trees.size(jax.eval_shape(lambda: self._sample(jax.random.key(0))))
+        entries = trees.size(jax.eval_shape(lambda: self.sample(jax.random.key(0))))
         return min(_LONGEST_BLOCK // 8, max(1, _ENTRIES_AHEAD // max(entries, 1)))
 
     def draw(self, cursor: Cursor, steps: int) -> PyTree:
         key = jax.random.wrap_key_data(cursor.seed, impl="threefry2x32")
         numbers = cursor.step + jnp.arange(steps, dtype=jnp.int32)
-        return jax.vmap(lambda step: self._sample(jax.random.fold_in(key, step)))(numbers)
+        return jax.vmap(lambda step: self.sample(jax.random.fold_in(key, step)))(numbers)
 
     def batch(self, drawn: PyTree, index: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[index], drawn)

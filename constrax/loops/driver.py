@@ -10,6 +10,7 @@ import optax
 
 from constrax._core import checks, compiled, rows, trees
 from constrax._core.draws import check_key, seed_from
+from constrax._core.inlining import inlined
 from constrax._core.types import PyTree
 from constrax.loops import one_kernel as kernel
 from constrax.loops import progress as bar
@@ -77,7 +78,7 @@ def run(
     steps = checks.count("steps", steps, at_least=0)
     every = None if record_every is None else checks.count("record_every", record_every)
     params = trees.as_floats(params)
-    data, batch_size = _checked_data(data, batch_size)
+    data, batch_size = checked_data(data, batch_size)
     if key is not None:
         check_key(key)
     if isinstance(state, RunState):
@@ -102,7 +103,8 @@ def run(
     )
 
 
-def _checked_data(data: PyTree, batch_size: int | None) -> tuple[PyTree, int | None]:
+def checked_data(data: PyTree, batch_size: int | None) -> tuple[PyTree, int | None]:
+    """The data as JAX arrays, or the function that draws it, and the batch size."""
     if batch_size is None:
         return data if callable(data) else rows.as_arrays("data", data), None
     batch_size = checks.count("batch_size", batch_size)
@@ -158,12 +160,13 @@ def _step(
 ) -> Step:
     update = optax.with_extra_args_support(optimizer).update
 
-    def loss_on(batch: PyTree) -> Callable[[PyTree], jax.Array]:
-        def value_fn(params: PyTree) -> jax.Array:
+    def loss_on(batch: PyTree) -> Callable[..., jax.Array]:
+        # optax's line searches insist that `value_fn` takes every other extra argument.
+        def value_fn(params: PyTree, batch: PyTree = batch) -> jax.Array:
             value = loss(params) if source.data is None else loss(params, batch)
             if isinstance(value, tuple | list | dict) or value is None or jnp.ndim(value) != 0:
                 raise TypeError(f"loss must return one number, not {value!r:.60}; take its mean")
-            return value * 1.0
+            return jnp.asarray(value) * 1.0
 
         return value_fn
 
@@ -175,7 +178,7 @@ def _step(
         updates, new_state = update(grads, state, params, **extra)
         return optax.apply_updates(params, updates), jax.tree.map(_cast, new_state, state), value
 
-    return step
+    return inlined(step)
 
 
 def _run(
@@ -214,7 +217,7 @@ def _run(
             after_block=lambda done: bar.report(done, steps) if progress else None,
         )
         taken = jnp.maximum(walker.cursor.step - before.cursor.step, 1)
-        found = {} if metrics is None else metrics(walker.params, walker.optimizer)
+        found = {} if metrics is None else inlined(metrics)(walker.params, walker.optimizer)
         checks.instance("the result of metrics", found, dict, "a dictionary of named values")
         return (walker, pace), {
             "step": walker.cursor.step,

@@ -6,6 +6,7 @@ compiler rejects some operations there, so the hint is given only for bodies mad
 a driver that gives it must be ready to compile again without.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -40,11 +41,14 @@ def available() -> bool:
 
 def call(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`loop(*args)`, as one kernel if that is known to be safe and small."""
-    jitted = jax.jit(loop)
-    result = jitted(*args)
-    if not _suits(jitted.trace(*args).jaxpr.jaxpr):
-        return result
-    return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*args)
+    evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    if _suits(closed.jaxpr):
+        results = jax.jit(evaluate)(closed.consts, *jax.tree.leaves(args))
+        results = set_xla_metadata(results, xla_cpu_small_call=True, inlineable=False)
+    else:
+        results = evaluate(closed.consts, *jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _suits(jaxpr: core.Jaxpr) -> bool:
