@@ -13,6 +13,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 import constrax as cx
+from constrax import baselines
 
 ROWS = np.random.default_rng(0).normal(size=(6, 4))
 TARGET = np.array([2.0, -1.0, 1.5, 0.5])
@@ -117,6 +118,35 @@ CATALOGUE = {
     "add_augmented_lagrangian": Entry(
         cx.add_augmented_lagrangian, on(rows, period=3), {"penalty": 0.3, "growth": 1.5}, piece=True
     ),
+}
+
+
+def pegasos_on_the_whole_loss(regularization):
+    """Pegasos adds λx to the gradient that it is given, so that much is taken off first."""
+    return optax.chain(
+        optax.add_decayed_weights(-regularization),
+        baselines.pegasos(regularization=regularization, project=True, answer="mean"),
+    )
+
+
+CATALOGUE |= {
+    "epoch_sgd": Entry(baselines.epoch_sgd, in_box(first_epoch=2), RATE),
+    "one_proj": Entry(baselines.one_proj, on_rows_in_box(), RATE | {"regularization": 0.3}),
+    "softplus_one_proj": Entry(baselines.softplus_one_proj, on(ball), TOUCH | {"smoothing": 0.05}),
+    "log_t": Entry(baselines.log_t, in_box(), RATE | {"strong_convexity": 0.7}),
+    "long_term_ogd": Entry(baselines.long_term_ogd, on_rows_in_box(), RATE | {"sigma": 2.0}),
+    "adaptive_ogd": Entry(
+        baselines.adaptive_ogd,
+        on_rows_in_box(clipped=True),
+        {"radius": 1.0, "lipschitz": 3.0, "trade_off": 0.6},
+    ),
+    "spp": Entry(baselines.spp, on(rows, prox=L1), RATE, keyed=True),
+    "pegasos": Entry(pegasos_on_the_whole_loss, dict, {"regularization": 2.0}),
+    "scalar_adagrad": Entry(baselines.scalar_adagrad, in_box(), RATE),
+    "projected_amsgrad": Entry(baselines.projected_amsgrad, in_box(), RATE | {"b1": 0.8}),
+    "accelegrad": Entry(baselines.accelegrad, in_box(), {"diameter": 0.3, "lipschitz": 0.5}),
+    "axgd": Entry(baselines.axgd, in_box(), {"smoothness": 9.0}),
+    "approx_sgd": Entry(baselines.approx_sgd, on(lambda: cx.constraints.monotonic((2, 2))), RATE),
 }
 
 # Pieces that the entries above are chained from, and one that only observes.
