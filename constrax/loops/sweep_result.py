@@ -53,7 +53,7 @@ class SweepResult(Node):
         return {name: column[self.best_index].tolist() for name, column in self.settings.items()}
 
     def result(self, index: int | None = None, seed: int = 0) -> Result:
-        """One run: of the setting at `index`, by default the best, and the seed at that position."""
+        """The run of the setting at `index`, by default the best, with the seed at that place."""
         index = self.best_index if index is None else range(len(self.score))[index]
         position = range(len(self.seeds))[seed]
         return jax.tree.map(lambda leaf: leaf[index, position], self.results)
