@@ -4,7 +4,7 @@ What this module lists in `__all__`, and what its listed submodules list in thei
 interface.
 """
 
-from constrax import constraints, lattice, prox, sets, theory
+from constrax import constraints, lattice, problems, prox, sets, theory
 from constrax.algorithms.clipped_ogd import clipped_ogd
 from constrax.algorithms.costs import measure_costs
 from constrax.algorithms.epro import epro_orda, epro_sgd, orda
@@ -68,6 +68,7 @@ __all__ = [
     "orda",
     "pi_control",
     "practical_light_touch",
+    "problems",
     "project",
     "projected_sgd",
     "prox",
