@@ -4,7 +4,7 @@ What this module lists in `__all__`, and what its listed submodules list in thei
 interface.
 """
 
-from constrax import constraints, lattice, problems, prox, sets, theory
+from constrax import baselines, constraints, lattice, problems, prox, sets, theory
 from constrax.algorithms.clipped_ogd import clipped_ogd
 from constrax.algorithms.costs import measure_costs
 from constrax.algorithms.epro import epro_orda, epro_sgd, orda
@@ -45,6 +45,7 @@ __all__ = [
     "add_smoothed_penalty",
     "add_squared_penalty",
     "apply_prox",
+    "baselines",
     "check_optimality",
     "clipped_ogd",
     "constraint_checks",

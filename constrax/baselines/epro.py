@@ -130,7 +130,7 @@ class LogTState(NamedTuple):
         count: The `update` calls.
         finished: The number of finished epochs.
         projections: The number of projections, two an iteration.
-        projection_status: The `Status` of the last.
+        projection_status: The `Status` of the first that failed, if any did.
         anchor: The point from which both steps of this iteration start.
         gradient: The mean of the gradients since the last projection.
         leading: The mean of this epoch's leading points.
@@ -193,7 +193,7 @@ def log_t(domain: Set | Constraints, *, learning_rate: Rate, strong_convexity: S
                 state.count,
                 state.finished + ends,
                 optax.safe_increment(state.projections),
-                status,
+                jnp.where(state.projection_status == converged(), status, state.projection_status),
                 optax.tree.where(second, point, state.anchor),
                 state.gradient._replace(count=zero_count()),
                 leading._replace(count=jnp.where(ends, 0, leading.count)),
@@ -203,7 +203,7 @@ def log_t(domain: Set | Constraints, *, learning_rate: Rate, strong_convexity: S
 
         gradient = state.gradient.including(grads)
         state = state._replace(count=optax.safe_increment(state.count), gradient=gradient)
-        full = gradient.count >= jnp.ceil(12 * contraction) * 2.0**state.finished
+        full = gradient.count >> state.finished >= jnp.maximum(12 * contraction, 1)
         return run_if(full, step, (optax.tree.zeros_like(params), state))
 
     return transformation(init, update)

@@ -1,17 +1,20 @@
 """ApproxSGD, the method that LightTouch is compared with."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from constrax._core import checks, trees
+from constrax._core import checks, reductions, trees
 from constrax._core.part import Part
+from constrax._core.rows import take
 from constrax._core.types import PyTree, Rate
 from constrax.constraints import Constraints
-from constrax.constraints.base import OnPart, pick
-from constrax.constraints.lattices import Pairs
+from constrax.constraints.base import OnPart
+from constrax.constraints.lattices import Monotonic
 from constrax.sets import Set
 from constrax.transforms.averaging import Answer, track_average
 from constrax.transforms.common import Optimizer, Tally, descend, transformation
@@ -37,19 +40,25 @@ def approx_sgd(
     together, by the mean of their steps, and so on until the step is used up. No link is undone
     within a step, so the end is feasible, up to rounding, but is not the projection.
 
+    Only constraints between a moving parameter and one not linked to it are checked, anew whenever
+    that parameter changes speed; `constrax.constraint_checks` counts each time. So a step is cheap
+    when the gradient is sparse and few parameters get linked.
+
     Args:
         constraints: `constraints.monotonic`, perhaps `.on` a part. Start at a feasible point.
         learning_rate: η.
         domain: A box with the same bounds for all vertices, so that clipping keeps their order.
         answer: As in `constrax.projected_sgd`.
     """
-    lattice = constraints.family if isinstance(constraints, OnPart) else constraints
-    checks.instance("constraints", lattice, Pairs, "made by constraints.monotonic")
+    lattice: Any = constraints
+    part = Part(())
+    while isinstance(lattice, OnPart):
+        lattice, part = lattice.family, Part(part.path + lattice.part.path)
+    checks.instance("constraints", lattice, Monotonic, "made by constraints.monotonic")
 
     def update(
         updates: PyTree, state: BoundaryState, params: PyTree, **extra: Any
     ) -> tuple[PyTree, BoundaryState]:
-        part = constraints.part if isinstance(constraints, OnPart) else Part(())
         x, step = (lattice._vertices(part.get(tree)) for tree in (params, updates))
         end, tally = _slide(lattice, x, x + step, state.checks)
         moved = trees.unflat(end - x, part.get(updates))
@@ -63,31 +72,90 @@ def approx_sgd(
     )
 
 
-def _slide(lattice: Pairs, x: jax.Array, goal: jax.Array, tally: Tally) -> Any:
-    low, high, n = lattice.low, lattice.high, x.size
-    own = jnp.arange(n, dtype=jnp.int32)
-    tol = 4 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
+class _Blocks(NamedTuple):
+    """Sets of linked vertices, each of which moves on a straight line from time 0 to time 1.
 
-    def body(carry: Any) -> Any:
-        _, label, start, end, changed, moving, tally = carry
-        a, b = pick(label, low), pick(label, high)
-        tally = tally.plus(jnp.sum((a != b) & (pick(changed, low) | pick(changed, high))))
-        over = pick(end, low) - pick(end, high)
-        gap = jnp.maximum(pick(start, high) - pick(start, low), 0)
-        closing = (over > 0) & (pick(moving, low) | pick(moving, high))
-        time = jnp.min(jnp.where(closing, gap / (gap + over), 1), initial=1)
-        hit = closing & (gap - time * (gap + over) <= tol)
-        parent = own.at[jnp.where(hit, jnp.maximum(a, b), n)].min(jnp.minimum(a, b), mode="drop")
-        parent = jax.lax.while_loop(lambda p: jnp.any(p[p] != p), lambda p: p[p], parent)
-        changed = jnp.zeros(n, bool).at[jnp.where(parent != own, parent, n)].set(True, mode="drop")
-        label = parent[label]
-        changed = changed[label]
-        terms = jnp.stack([start - start[label], end - end[label], jnp.ones_like(x)], 1)
-        sums = jnp.zeros((n, 3), x.dtype).at[label].add(terms)[label]
-        start, end = start[label] + sums[:, 0] / sums[:, 2], end[label] + sums[:, 1] / sums[:, 2]
-        return jnp.any(hit), label, start, end, changed, moving | changed, tally
+    Attributes:
+        label: For each vertex, the one that stands for its block.
+        ring: For each vertex, the next in a cycle through its block.
+        lines: By label, the block's mean at time 0, its mean at time 1, and its size.
+        due: For each vertex, when it last expected to meet a neighbour, or infinity. Of the two
+            ends of a constraint, the one that changed speed last is never late.
+    """
 
-    moving = goal != x
-    first = jnp.any(moving), own, x, goal, moving, moving, tally
-    out = jax.lax.while_loop(lambda carry: carry[0], body, first)
-    return out[3], out[6]
+    label: jax.Array
+    ring: jax.Array
+    lines: jax.Array
+    due: jax.Array
+
+
+def _slide(
+    lattice: Monotonic, x: jax.Array, goal: jax.Array, tally: Tally
+) -> tuple[jax.Array, Tally]:
+    """Where the vertices end when they set out from `x` for `goal` and stick to those they meet."""
+    # Vertices that the last step linked differ by the rounding of their additive updates.
+    tie = 4 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
+
+    def settle(carry: tuple[_Blocks, Tally]) -> tuple[_Blocks, Tally]:
+        """Visits the vertex that is due, and after each link all of the block that it makes."""
+        blocks, tally = carry
+        first = reductions.first_largest(-blocks.due)
+        now = blocks.due[first]
+
+        def visit(walk: tuple[Any, ...]) -> tuple[Any, ...]:
+            unvisited, vertex, (label, ring, lines, due), checked = walk
+            others, above = _neighbours(lattice, vertex)
+            own, labels = take(label, vertex), take(label, others)
+            mine, theirs = take(lines, own), take(lines, labels)
+            gap = jnp.maximum(above * (theirs[:, 0] - mine[0]), 0)
+            over = above * (mine[1] - theirs[:, 1])
+            times = jnp.where((over > 0) & (gap < jnp.inf), gap / (gap + over), jnp.inf)
+            time, closing, other, their, line = (
+                take(each, jnp.argmin(times))
+                for each in (times, gap + over, others, labels, theirs)
+            )
+            # Negated, so that a NaN makes a link and the loop still ends.
+            links = (time < jnp.inf) & ~(time - tie / closing > now)
+
+            other, size = jnp.where(links, other, vertex), mine[2] + line[2]
+            joined = jnp.append(trees.between(mine[:2], line[:2], line[2] / size), size)
+            following = take(ring, vertex)
+            blocks = _Blocks(
+                jnp.where(links & (label == their), own, label),
+                _put(_put(ring, vertex, take(ring, other)), other, following),
+                _put(lines, own, jnp.where(links, joined, mine)),
+                _put(due, vertex, time),
+            )
+            return (
+                jnp.where(links, size.astype(jnp.int32), unvisited - 1),
+                jnp.where(links, vertex, following),
+                blocks,
+                checked + jnp.sum(labels != own, dtype=jnp.int32),
+            )
+
+        start = jnp.int32(1), first, blocks, jnp.int32(0)
+        _, _, blocks, checked = jax.lax.while_loop(lambda walk: walk[0] > 0, visit, start)
+        return blocks, tally.plus(checked)
+
+    alone = jnp.arange(x.size, dtype=jnp.int32)
+    lines = jnp.stack([x, goal, jnp.ones_like(x)], axis=1)
+    blocks = _Blocks(alone, alone, lines, jnp.where(goal == x, jnp.inf, jnp.zeros_like(x)))
+    blocks, tally = jax.lax.while_loop(
+        lambda carry: jnp.any(carry[0].due < jnp.inf), settle, (blocks, tally)
+    )
+    return blocks.lines[blocks.label, 1], tally
+
+
+def _neighbours(lattice: Monotonic, vertex: jax.Array) -> tuple[jax.Array, np.ndarray]:
+    """The vertices next to one, itself where none is bound to it; 1 for those that lie above."""
+    shape, axes = lattice.shape, len(lattice.shape)
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(axes)]
+    lengths, strides, signs = np.tile(np.array([shape, strides, lattice.signs], np.int32), 2)
+    ways = np.repeat(np.array([1, -1], np.int32), axes)
+    place = jax.lax.rem(jax.lax.div(vertex, strides), lengths) + ways
+    bound = (place >= 0) & (place < lengths) & (signs != 0)
+    return jnp.where(bound, vertex + ways * strides, vertex), ways * signs
+
+
+def _put(array: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
