@@ -65,7 +65,9 @@ def growth():
         def run(family, data):
             optimizer = cx.full_touch(family, learning_rate=0.01, penalty=1.0)
             options = {"steps": steps, "data": data, "batch_size": 16, "key": jax.random.key(0)}
-            return cx.run(optimizer, lambda x, a: jnp.mean((a @ x - 1) ** 2), jnp.zeros(20), **options)
+            return cx.run(
+                optimizer, lambda x, a: jnp.mean((a @ x - 1) ** 2), jnp.zeros(20), **options
+            )
 
         args = cx.constraints.linear(halfspaces(constraints), upper=1.0), halfspaces(rows)
         program = jax.jit(run).lower(*args).compile()
@@ -77,7 +79,11 @@ def growth():
     base_time, base_memory = cost(**sizes)
     for name, size in sizes.items():
         elapsed, memory = cost(**sizes | {name: 10 * size})
-        yield Row(f"FullTouch, 10× the {name}: time", "10× the base run", elapsed, 10 * base_time, 1)
+        yield Row(
+            f"FullTouch, 10× the {name}: time", "10× the base run", elapsed, 10 * base_time, 1
+        )
         factor = 1 if name == "steps" else 10
         peer = f"{factor}× the base run"
-        yield Row(f"FullTouch, 10× the {name}: memory", peer, memory, factor * base_memory, 1, unit="kB")
+        yield Row(
+            f"FullTouch, 10× the {name}: memory", peer, memory, factor * base_memory, 1, unit="kB"
+        )

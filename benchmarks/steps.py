@@ -54,7 +54,10 @@ def sasc_step():
     truth = (rng.normal(size=100) * (np.arange(100) < 10)).astype(np.float32)
     b, steps = A @ truth, 2**18 - 2
     optimizer = cx.sasc(
-        cx.constraints.linear(A, b, b), learning_rate=rate, key=jax.random.key(0), prox=cx.prox.l1(1.0)
+        cx.constraints.linear(A, b, b),
+        learning_rate=rate,
+        key=jax.random.key(0),
+        prox=cx.prox.l1(1.0),
     )
     compiled_loop, start = numba.njit(fastmath=True)(sasc_stages_by_entry), jnp.zeros(100)
 
@@ -135,7 +138,9 @@ def fairness_step():
         return w.detach().numpy()
 
     options = {"steps": steps, "data": data, "batch_size": size, "key": key}
-    ours, theirs = race(lambda: cx.run(optimizer, loss, jnp.zeros(width), **options).solution, with_cooper)
+    ours, theirs = race(
+        lambda: cx.run(optimizer, loss, jnp.zeros(width), **options).solution, with_cooper
+    )
     for side in (ours, theirs):
         require(fair.given(data).violation(side.value) < 0.01, "the gap within 0.01 of its bound")
     require(abs(loss(ours.value, data) / loss(theirs.value, data) - 1) < 0.02, "equal losses")

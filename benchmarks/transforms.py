@@ -42,7 +42,9 @@ def averaged(g, x, kept, A):
 
 
 def in_front(piece, **options):
-    return lambda A: optax.chain(piece(cx.constraints.linear(A, upper=0.1), **options), optax.sgd(RATE))
+    return lambda A: optax.chain(
+        piece(cx.constraints.linear(A, upper=0.1), **options), optax.sgd(RATE)
+    )
 
 
 def behind(piece):
@@ -68,7 +70,9 @@ def compare(name, make, by_hand, kept, A, target):
     ours, theirs = race(lambda: loop(our_step, state), lambda: loop(their_step, kept), repeats=15)
     require(np.allclose(ours.value[0], theirs.value[0], atol=1e-2), "the same iterates")
     times = ours.best / STEPS, theirs.best / STEPS
-    return Row(f"`{name}` step, d = {WIDTH}", "by hand", *times, 1 / 1.1, ours.compilation, note="float32")
+    return Row(
+        f"`{name}` step, d = {WIDTH}", "by hand", *times, 1 / 1.1, ours.compilation, note="float32"
+    )
 
 
 @case

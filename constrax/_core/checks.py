@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._core.transfer import to_device
 from constrax._core.types import PyTree
 
 MAX_COUNT = 2**31 - 1
@@ -24,15 +25,25 @@ def is_traced(*trees: PyTree) -> bool:
 def anywhere(test: Callable[..., Any], *values: Any) -> bool:
     """Whether an elementwise test is known to be true of some entry. False for tracers.
 
-    The test should use operators only: it gets NumPy arrays, or JAX arrays where those are large
-    and perhaps spread over devices.
+    The test should use operators only: it gets NumPy arrays, or JAX arrays where those are on
+    an accelerator or spread over devices.
     """
     if is_traced(values):
         return False
-    if any(isinstance(v, jax.Array) and v.size > _SMALL for v in values):
-        with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
-            return bool(jnp.any(test(*values)))
-    return bool(np.any(test(*map(np.asarray, values))))
+    if all(_on_host(value) for value in values):
+        with np.errstate(invalid="ignore"):
+            return bool(np.any(test(*map(np.asarray, values))))
+    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
+        return bool(jnp.any(test(*values)))
+
+
+def _on_host(value: Any) -> bool:
+    """Whether NumPy can read a value cheaply, which spares compiling the test."""
+    if not isinstance(value, jax.Array):
+        return True
+    devices = list(value.sharding.device_set)
+    small = value.size <= _SMALL and value.is_fully_addressable
+    return small or (len(devices) == 1 and devices[0].platform == "cpu")
 
 
 def real_array(name: str, value: Any, *, allow_inf: bool = False) -> jax.Array:
@@ -48,16 +59,16 @@ def real_array(name: str, value: Any, *, allow_inf: bool = False) -> jax.Array:
         raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
     floating = jnp.issubdtype(value.dtype, jnp.floating)
     dtype = jax.dtypes.canonicalize_dtype(value.dtype if floating else float)
-    if not isinstance(value, jax.Array):
-        # Overflow in the cast gives an infinity, which the check below reports.
-        with np.errstate(over="ignore"):
-            value = value.astype(dtype, copy=False)
-    if anywhere(lambda v: v != v, value):
-        raise ValueError(f"{name} contains NaN; remove or fill those entries")
-    if not allow_inf and anywhere(lambda v: (v == np.inf) | (v == -np.inf), value):
-        raise ValueError(f"{name} has entries that are infinite in {dtype}; rescale or remove them")
     with jax.ensure_compile_time_eval():
-        return value.astype(dtype) if isinstance(value, jax.Array) else jax.device_put(value.copy())
+        value = value.astype(dtype) if isinstance(value, jax.Array) else to_device(value, dtype)
+    if anywhere(lambda v: ~((v > -np.inf) & (v < np.inf)), value):
+        if anywhere(lambda v: v != v, value):
+            raise ValueError(f"{name} contains NaN; remove or fill those entries")
+        if not allow_inf:
+            raise ValueError(
+                f"{name} has entries that are infinite in {dtype}; rescale or drop them"
+            )
+    return value
 
 
 def numeric(name: str, value: Any) -> np.ndarray:

@@ -28,6 +28,17 @@ def _salt(number: int) -> np.uint32:
     return np.uint32((number + 1) * _ODD % 2**32)
 
 
+def divide(x: jax.Array, by: int) -> tuple[jax.Array, jax.Array]:
+    """`divmod` of unsigned words, without the work that `jnp.divmod` spends on signs."""
+    quotient = jax.lax.div(x, np.uint32(by))
+    return quotient, x - quotient * np.uint32(by)
+
+
+def _wrap(x: jax.Array, modulus: int) -> jax.Array:
+    """x mod `modulus`, for x below twice that: otherwise the difference wraps to a larger word."""
+    return jnp.minimum(x, x - np.uint32(modulus))
+
+
 def check_key(key: Any) -> None:
     """Checks for a single PRNG key, typed or old-style."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
@@ -72,7 +83,7 @@ class Draws(NamedTuple):
 
     def integers(self, positions: jax.Array, size: int) -> jax.Array:
         """An index below `size` for each position, drawn with replacement."""
-        return (self._bits(positions) % np.uint32(size)).astype(jnp.int32)
+        return divide(self._bits(positions), size)[1].astype(jnp.int32)
 
     def shuffled(self, positions: jax.Array, size: int) -> jax.Array:
         """Entries of a random permutation of `size` items, at a cost that does not grow with it.
@@ -84,11 +95,11 @@ class Draws(NamedTuple):
         width = -(-size // height)
 
         def shift(x: jax.Array, by: jax.Array, modulus: int, label: int) -> jax.Array:
-            x = x + (((self.fork(label)._bits(by) >> 16) * np.uint32(modulus)) >> 16)
-            return jnp.where(x >= modulus, x - np.uint32(modulus), x)
+            bits = _mix(by + self.first + self.second * _salt(2 * label))
+            return _wrap(x + (((bits >> 16) * np.uint32(modulus)) >> 16), modulus)
 
         def permute(x: jax.Array) -> jax.Array:
-            row, column = jnp.divmod(x, np.uint32(width))
+            row, column = divide(x, width)
             for turn in range(_FEISTEL_ROUNDS):
                 row = shift(row, column, height, 2 * turn)
                 column = shift(column, row, width, 2 * turn + 1)
@@ -102,7 +113,7 @@ class Draws(NamedTuple):
         start = positions.astype(jnp.uint32) + jnp.zeros_like(self.first)
         x, _ = jax.lax.while_loop(lambda c: jnp.any(c[1]), walk, (start, start == start))
         # A last rotation makes every item equally likely at every position, however small `size`.
-        return ((x + self._bits(0) % np.uint32(size)) % np.uint32(size)).astype(jnp.int32)
+        return _wrap(x + divide(self.second, size)[1], size).astype(jnp.int32)
 
     def weighted(self, positions: jax.Array, weights: jax.Array) -> jax.Array:
         """An index for each position, drawn in proportion to the weights by inverse CDF.

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from constrax._core import checks, trees
+from constrax._core.transfer import to_device
 from constrax._core.types import PyTree
 
 
@@ -23,14 +24,13 @@ def as_arrays(name: str, data: PyTree) -> PyTree:
             )
         array = checks.numeric(name, leaf)
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-        with np.errstate(over="ignore"):
-            narrowed = array.astype(dtype)
+        moved = to_device(array, dtype)
         if dtype != array.dtype:
+            narrowed = np.asarray(moved)
             integer = dtype.kind in "iu"
             if np.any(narrowed != array if integer else np.isinf(narrowed) & ~np.isinf(array)):
                 raise ValueError(f"{name} has values too large for {dtype}; enable jax_enable_x64")
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(narrowed)
+        return moved
 
     return jax.tree.map(convert, data, is_leaf=trees.is_number_list)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import rows, trees
-from constrax._core.draws import Draws
+from constrax._core.draws import Draws, divide
 from constrax._core.types import PyTree
 
 _LONGEST_BLOCK = 2**13
@@ -73,7 +73,7 @@ class Minibatches(Source):
         return min(_LONGEST_BLOCK, max(1, _ENTRIES_AHEAD // self.size))
 
     def _ahead(self, cursor: Cursor, count: jax.Array) -> tuple[jax.Array, jax.Array]:
-        passes, row = jnp.divmod(cursor.row + count, np.uint32(rows.length(self.data)))
+        passes, row = divide(cursor.row + count, rows.length(self.data))
         return cursor.epoch + passes, row
 
     def draw(self, cursor: Cursor, steps: int) -> PyTree:

@@ -29,6 +29,8 @@ _SAFE = frozenset(f"{_ELEMENTWISE} {_INDEXING} {_REDUCING} {_NESTING} dot_genera
 
 # From this size on, XLA hands reductions to a library, which a single kernel cannot call.
 _LIBRARY_SIZE = 4096
+# Beyond this size the arithmetic outweighs the dispatch, and separate kernels can use threads.
+_SMALL = 2**15
 
 
 def available() -> bool:
@@ -69,10 +71,11 @@ def _suits_alone(equation: core.JaxprEqn) -> bool:
         left, right = equation.invars
         length = math.prod(left.aval.shape[axis] for axis in contracted)  # type: ignore[attr-defined]
         by_vector = length in (_entries(left), _entries(right))
-        limit = _LIBRARY_SIZE * (8 if by_vector else 1)
+        limit = _SMALL if by_vector else _LIBRARY_SIZE
         return _entries(equation.outvars[0]) * length < limit
     measured = equation.invars if name in _REDUCING.split() else equation.outvars
-    return all(_entries(variable) < _LIBRARY_SIZE for variable in measured)
+    limit = _LIBRARY_SIZE if name in _REDUCING.split() else _SMALL
+    return all(_entries(variable) < limit for variable in measured)
 
 
 def _entries(variable: Any) -> int:

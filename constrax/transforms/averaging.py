@@ -3,45 +3,51 @@
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from constrax._core import checks, trees
+from constrax._core.control import run_if
 from constrax._core.types import PyTree
 from constrax.transforms.common import Optimizer, transformation, zero_count
 
 Answer: TypeAlias = Literal["mean", "weighted", "last"]
 
+_FOLD_EVERY = 256
+
 
 class AverageState(NamedTuple):
-    """A running mean of `count` points. `rounding` holds what `mean` is too coarse to show.
+    """A running mean of `count` points, as the sum of `coarse` and `fine`.
 
-    Without that remainder, a float32 mean stops moving after some millions of steps.
+    In one float32 array the mean would stop moving after some millions of steps. Here steps add to
+    the small part, which is folded into the large one now and then, without losing the rounding.
     """
 
     count: jax.Array  # type: ignore[assignment]
-    mean: PyTree
-    rounding: PyTree
+    coarse: PyTree
+    fine: PyTree
 
     @classmethod
     def start(cls, point: PyTree) -> "AverageState":
         """An empty average, which stands at `point` until something is added."""
-        mean = trees.wide_copy(point)
-        return cls(zero_count(), mean, optax.tree.zeros_like(mean))
+        coarse = trees.wide_copy(point)
+        return cls(zero_count(), coarse, optax.tree.zeros_like(coarse))
+
+    @property
+    def mean(self) -> PyTree:
+        """The mean itself."""
+        return optax.tree.add(self.coarse, self.fine)
 
     def including(self, point: PyTree, *, weighted: bool = False) -> "AverageState":
         """The average with one more point; if `weighted`, the t-th point weighs t."""
         count = optax.safe_increment(self.count)
 
-        def add(mean: jax.Array, rounding: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            t, x = count.astype(mean.dtype), x.astype(mean.dtype)
-            change = rounding + (2 / (t + 1) if weighted else 1 / t) * ((x - mean) - rounding)
-            moved = mean + change
-            return jnp.where(t == 1, x, moved), jnp.where(t == 1, 0, change - (moved - mean))
+        def add(coarse: jax.Array, fine: jax.Array, x: jax.Array) -> jax.Array:
+            t = count.astype(fine.dtype)
+            return fine + (2 / (t + 1) if weighted else 1 / t) * ((x - coarse) - fine)
 
-        pairs = jax.tree.map(add, self.mean, self.rounding, point)
-        mean, rounding = (jax.tree.map(lambda _, p, i=i: p[i], self.mean, pairs) for i in (0, 1))
-        return AverageState(count, mean, rounding)
+        point = trees.cast_like(point, self.coarse)
+        fine = jax.tree.map(add, self.coarse, self.fine, point)
+        return AverageState(count, *_fold((self.coarse, fine), point, count))
 
     def kept_answer(self) -> PyTree:
         """What `constrax.solution` returns."""
@@ -50,6 +56,28 @@ class AverageState(NamedTuple):
     def restarted(self, params: PyTree) -> "AverageState":
         """The state at the start of a new stage."""
         return self.start(params)
+
+
+Parts: TypeAlias = tuple[PyTree, PyTree]
+
+
+@jax.custom_jvp
+def _fold(parts: Parts, point: PyTree, count: jax.Array) -> Parts:
+    """Moves what it can of the fine part to the coarse one, when that is due."""
+
+    def fold(parts: Parts) -> Parts:
+        coarse = optax.tree.add(*parts)
+        fine = optax.tree.sub(parts[1], optax.tree.sub(coarse, parts[0]))
+        # The mean of one point is that point exactly, and so lies in any set that the point does.
+        return optax.tree.where(count == 1, (point, optax.tree.zeros_like(fine)), (coarse, fine))
+
+    return run_if(count & (_FOLD_EVERY - 1) == 1, fold, parts)
+
+
+@_fold.defjvp
+def _fold_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Parts, Parts]:
+    # Folding keeps the sum, and reverse mode could not pass through its loop.
+    return _fold(*primals), tangents[0]
 
 
 def track_average(answer: Answer = "mean", *, after_step: bool = False) -> Optimizer:

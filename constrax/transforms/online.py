@@ -38,8 +38,8 @@ class OnlineState(NamedTuple):
     """The fields of an `AverageState` of the four sums' terms, and the worst violation."""
 
     count: jax.Array  # type: ignore[assignment]
-    mean: tuple[jax.Array, ...]
-    rounding: tuple[jax.Array, ...]
+    coarse: tuple[jax.Array, ...]
+    fine: tuple[jax.Array, ...]
     worst: jax.Array
 
 
@@ -71,7 +71,7 @@ def track_online(constraints: Constraints, *, comparator: PyTree = None) -> Opti
         if comparator is not None:
             regret -= extra["value_fn"](trees.cast_like(trees.as_floats(comparator), params))
         rows = constraints.given(extra.get("batch")).evaluate(params)
-        check_size(rows, state.mean[1])
+        check_size(rows, state.coarse[1])
         clipped = violations(rows)
         # A row with no finite bound has the value -inf, which no sum survives.
         values = jnp.where(rows.values() == -jnp.inf, 0, rows.values())
@@ -86,6 +86,7 @@ def online_measures(state: PyTree) -> OnlineMeasures:
     found = [node for node in offering(state, "worst") if isinstance(node, OnlineState)]
     if not found:
         raise ValueError("state has no online measures; chain track_online with the optimizer")
-    count, (regret, *sums), _, worst = found[0]
+    count, worst = found[0].count, found[0].worst
+    regret, *sums = AverageState(*found[0][:3]).mean
     total, clipped, squared = (mean * count[..., None] for mean in sums)
     return OnlineMeasures(regret * count, total, clipped, squared, worst)

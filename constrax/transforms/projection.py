@@ -123,11 +123,10 @@ def updates_towards(target: PyTree, params: PyTree, proposed: PyTree = None) -> 
         goal, start, unprojected = (rounded(v.astype(dtype)) for v in (target, x, proposed))
         update = rounded(goal - start)
         landed = rounded(start + update)
-        safe_above = jnp.where(goal == unprojected, start > goal, goal > unprojected)
+        inward = jnp.where(goal == unprojected, start - goal, goal - unprojected)
         # Five eighths of a relative ε always rounds to the neighbouring number.
         nudge = jax.lax.stop_gradient(jnp.abs(update)) * (0.625 * float(info.eps))
-        unsafe = jnp.where(safe_above, landed < goal, landed > goal)
-        nudged = update + jnp.where(safe_above, nudge, -nudge)
-        return jnp.where(unsafe, nudged, update).astype(x.dtype)
+        up, down = jnp.where(landed < goal, nudge, 0), jnp.where(landed > goal, -nudge, 0)
+        return (update + jnp.where(inward > 0, up, down)).astype(x.dtype)
 
     return jax.tree.map(one, target, params, target if proposed is None else proposed)
