@@ -38,7 +38,8 @@ def approx_sgd(
 
     The step −ηg is followed until it meets a constraint. The parameters that this links then move
     together, by the mean of their steps, and so on until the step is used up. No link is undone
-    within a step, so the end is feasible, up to rounding, but is not the projection.
+    within a step, so the end is feasible, up to rounding, but is not the projection. The
+    method is meant for sparse gradients: with dense ones it can stall short of the optimum.
 
     Only constraints between a moving parameter and one not linked to it are checked, anew whenever
     that parameter changes speed; `constrax.constraint_checks` counts each time. So a step is cheap

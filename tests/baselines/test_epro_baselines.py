@@ -34,11 +34,11 @@ def worst(x):
 def gaps(build, budgets):
     """For each budget, the mean gap of 32 runs' projected answers."""
 
-    def one(key, steps):
+    def one(noises, steps):
         optimizer = build(steps)
 
         def step(t, carry):
-            noise = jax.random.normal(jax.random.fold_in(key, t), (3,))
+            noise = noises[t]
             updates, state = optimizer.update(jax.grad(loss)(carry[0], noise), carry[1], carry[0])
             return optax.apply_updates(carry[0], updates), state
 
@@ -47,7 +47,8 @@ def gaps(build, budgets):
         return loss(cx.sets.l2_ball().project(cx.solution(state, x)), 0 * x) - 0.5
 
     many = jax.jit(jax.vmap(one, (0, None)))
-    return np.array([many(jax.random.split(jax.random.key(0), 32), T).mean() for T in budgets])
+    noises = jnp.asarray(np.random.default_rng(0).normal(size=(32, max(budgets), 3)))
+    return np.array([np.mean(np.asarray(many(noises, steps))) for steps in budgets])
 
 
 def test_epoch_sgd_follows_the_numpy_loop():

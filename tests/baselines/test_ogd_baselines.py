@@ -23,13 +23,6 @@ def faces():
     return cx.constraints.linear(FACES, upper=1.0)
 
 
-def measures(points):
-    """The regret, and the sums of c = ‖x‖₁ − 1 and of [c]₊, of the points that were played."""
-    played = np.vstack([START, points[:-1]])
-    costs, c = COSTS[: len(played)], np.abs(played).sum(axis=1) - 1
-    return np.sum(played * costs) + costs.sum(axis=0).max(), c.sum(), np.maximum(c, 0).sum()
-
-
 @either_form
 def test_long_term_ogd_follows_the_numpy_loop(clipped):
     optimizer = baselines.long_term_ogd(
@@ -67,17 +60,28 @@ def test_adaptive_ogd_follows_the_numpy_loop(clipped):
 @either_form
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_regret_and_violations_grow_no_faster_than_the_theorems_allow(adaptive, clipped):
-    horizons, found = 4 ** np.arange(6, 9), []
     shared = {"domain": cx.sets.l2_ball(), "clipped": clipped}
-    for steps in horizons:
+
+    def measures(steps):
+        """The regret, and the sums of c = ‖x‖₁ − 1 and of [c]₊."""
         settings = cx.theory.clipped_ogd(steps=steps, size=4, lipschitz=G, radius=1.0)
         optimizer = (
             baselines.adaptive_ogd(faces(), radius=1.0, lipschitz=G, **shared)
             if adaptive
             else baselines.long_term_ogd(faces(), **settings, **shared)
         )
-        found.append(measures(trajectory(optimizer, jnp.dot, START, steps, COSTS[:steps])[0]))
-    regret, total, positive = np.transpose(found)
+
+        def step(t, carry):
+            x, state, sums = carry
+            cost, c = jnp.asarray(COSTS)[t], jnp.abs(x).sum() - 1
+            updates, state = optimizer.update(cost, state, x)
+            return x + updates, state, sums + jnp.array([cost @ x, c, jnp.maximum(c, 0)])
+
+        return jax.lax.fori_loop(0, steps, step, (START, optimizer.init(START), np.zeros(3)))[2]
+
+    horizons = 4 ** np.arange(6, 9)
+    losses, total, positive = np.transpose(jax.lax.map(measures, horizons))
+    regret = losses + np.cumsum(COSTS, axis=0)[horizons - 1].max(axis=1)
     assert np.all(regret < 2 * G * np.sqrt(horizons))
     assert slope(horizons, positive if clipped else np.maximum(total, 1)) < 0.75
 
