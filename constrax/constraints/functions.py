@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.tree_util import Partial
 
 from constrax._core import checks, rows, trees
@@ -85,6 +86,10 @@ def as_pytree(fn: Callable[..., Any], name: str = "fn") -> Partial:
 def _outputs(returned: PyTree, params: PyTree) -> jax.Array:
     if returned is None:
         raise TypeError("fn returned None; return the amount by which the constraint is exceeded")
+    if trees.find(returned, lambda node: isinstance(node, optax.MaskedNode)):
+        raise ValueError(
+            "fn returned a leaf that optax.masked hides; constrain it outside the mask"
+        )
     if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(returned)):
         raise TypeError(
             "fn returned booleans, which have no gradient; for a <= b return the difference a - b"

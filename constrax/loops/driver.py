@@ -73,6 +73,8 @@ def run(
         A `Result` with `solution`, `params`, `state`, `history` and `steps`. Its status is
         FINISHED; DIVERGED, with all as of the last finite step; or that of a failed projection.
     """
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     checks.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
     checks.instance("loss", loss, Callable, "a function")  # type: ignore[arg-type]
     steps = checks.count("steps", steps, at_least=0)

@@ -1,0 +1,123 @@
+"""What the subprocesses of `test_processes.py` run: `python -m ... NAME ARGUMENTS`."""
+
+import functools
+import math
+import os
+import re
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import constrax as cx
+
+ROWS, WIDTH = 20_000, 7
+rng = np.random.default_rng(0)
+A = rng.normal(size=(ROWS, WIDTH)).astype("float32")
+DATA = rng.normal(1.0, 0.1, size=(64, WIDTH)).astype("float32")
+START = np.zeros(WIDTH, "float32")
+
+
+def loss(x, batch):
+    return jnp.mean(jnp.sum((batch - x[None]) ** 2, axis=1))
+
+
+def light_touch(family, **options):
+    settings = {"learning_rate": 1e-3, "penalty": 3.0, "distribution_rate": 0.01, "checks": 64}
+    return cx.light_touch(family, **settings | options, key=jax.random.key(0))
+
+
+def run(optimizer, data=DATA, params=START, steps=60, **options):
+    options |= {"data": data, "batch_size": 8, "key": jax.random.key(1)}
+    return cx.run(optimizer, loss, params, steps=steps, **options)
+
+
+def train(folder, fate):
+    import orbax.checkpoint as ocp
+
+    optimizer = light_touch(cx.constraints.linear(A[:200], upper=1))
+    result = run(optimizer, steps=0)
+    params, state = result.params, result.state
+    with ocp.CheckpointManager(Path(folder) / "checkpoints") as manager:
+        if fate == "resumed":
+            assert manager.latest_step() == 300
+            params, state = manager.restore(300, args=ocp.args.StandardRestore((params, state)))
+        while state.cursor.step < 600:
+            result = run(optimizer, params=params, state=state, steps=100)
+            params, state = result.params, result.state
+            if fate == "killed" and result.steps == 400:
+                os.kill(os.getpid(), signal.SIGKILL)
+            manager.save(int(result.steps), args=ocp.args.StandardSave((params, state)))
+            manager.wait_until_finished()
+    ends = [[end.params, end.solution] for end in (result, run(optimizer, steps=600))]
+    np.save(Path(folder) / "answers.npy", ends)
+
+
+def everything(family, data):
+    full = cx.full_touch(family, learning_rate=0.01, penalty=3.0)
+    solved = [cx.minimize(loss, START, family, data=data), cx.project(START + 1, family)]
+    return [run(full, data), run(light_touch(family), data), *solved]
+
+
+def agree(found, expected):
+    for got, want in zip(found, expected, strict=True):
+        assert got.status == want.status <= cx.Status.FINISHED, (got, want)
+        np.testing.assert_allclose(got.solution, want.solution, atol=1e-4)
+
+
+def compare_with_one_device(matrix, data):
+    """The same answers from one compiled program, which never gathers the matrix."""
+    expected = everything(cx.constraints.linear(A, upper=1), DATA)
+    family = cx.constraints.linear(matrix, upper=1)
+    program = jax.jit(everything).lower(family, data).compile()
+    agree(program(family, data), expected)
+    text = program.as_text()
+    shard = ROWS // jax.device_count()
+    assert f"f32[{shard},{WIDTH}]" in text
+    sizes = [
+        math.prod(map(int, shape.split(","))) for shape in re.findall(r"f32\[([\d,]+)\]", text)
+    ]
+    assert max(sizes) < ROWS * WIDTH, "some device holds as many numbers as the whole matrix"
+    return family, expected
+
+
+def four_devices():
+    mesh = jax.sharding.Mesh(jax.devices(), "rows")
+    matrix, data = jax.device_put((A, DATA), jax.NamedSharding(mesh, jax.P("rows")))
+    family, expected = compare_with_one_device(matrix, data)
+
+    # `jax.make_mesh` gives axes whose sharding is part of an array's type.
+    typed = jax.make_mesh((4,), ("rows",))
+    matrix, data = jax.device_put((A, DATA), jax.NamedSharding(typed, jax.P("rows")))
+    family = cx.constraints.linear(matrix, upper=1)
+    agree([run(light_touch(family), data)], expected[1:2])
+    with jax.set_mesh(typed):
+        agree([cx.project(START + 1, cx.constraints.linear(matrix, upper=1))], expected[3:])
+
+    small = cx.constraints.linear(A[:50], upper=1)
+    grid = {"learning_rate": [1e-3, 1e-2, 1e3], "penalty": [1.0, 3.0]}
+    options = {"grid": grid, "steps": 60, "data": DATA, "batch_size": 8, "constraints": small}
+    make = functools.partial(cx.full_touch, small)
+    one, four = (cx.sweep(make, loss, START, mesh=m, **options).results for m in (None, typed))
+    np.testing.assert_array_equal(four.status, one.status)
+    np.testing.assert_allclose(four.solution[:4], one.solution[:4], atol=1e-5)
+
+
+def two_processes(port, rank):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows"))
+    matrix, data = (
+        jax.make_array_from_process_local_data(sharding, np.split(whole, 2)[int(rank)])
+        for whole in (A, DATA)
+    )
+    assert matrix.addressable_data(0).shape == (ROWS // 2, WIDTH)
+    family, expected = compare_with_one_device(matrix, data)
+    agree([run(light_touch(family), data)], expected[1:2])
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
