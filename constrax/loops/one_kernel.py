@@ -6,7 +6,6 @@ compiler rejects some operations there, so the hint is given only for bodies mad
 a driver that gives it must be ready to compile again without.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -44,12 +43,20 @@ def available() -> bool:
 def call(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`loop(*args)`, as one kernel if that is known to be safe and small."""
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*args)
-    evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-    if _suits(closed.jaxpr):
-        results = jax.jit(evaluate)(closed.consts, *jax.tree.leaves(args))
-        results = set_xla_metadata(results, xla_cpu_small_call=True, inlineable=False)
+    inputs = closed.consts, jax.tree.leaves(args)
+
+    def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    @jax.jit
+    def kernel(*inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+        # XLA aborts the process if the kernel never reads one of its inputs, so it reads them all.
+        return evaluate(*inputs), [leaf.reshape(-1)[0] for leaf in jax.tree.leaves(inputs)]
+
+    if _suits(closed.jaxpr) and all(map(_entries, [*closed.jaxpr.constvars, *closed.jaxpr.invars])):
+        results, _ = set_xla_metadata(kernel(*inputs), xla_cpu_small_call=True, inlineable=False)
     else:
-        results = evaluate(closed.consts, *jax.tree.leaves(args))
+        results = evaluate(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

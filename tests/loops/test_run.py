@@ -171,6 +171,18 @@ def test_one_kernel_falls_back_when_the_compiler_refuses(monkeypatch):
     np.testing.assert_allclose(result.solution, [1, 8, 3], rtol=1e-6)
 
 
+def test_one_kernel_survives_inputs_that_the_compiler_drops():
+    unused, scalar = jnp.arange(500.0), jnp.float32(3)
+
+    def loss(x, batch):
+        return x.sum() + jnp.where(False, unused.sum() * scalar, 0) + batch["used"].sum()
+
+    data = {"used": ROWS, "unused": ROWS + 1, "keys": jax.random.split(KEY, 50)}
+    for batch_size in (None, 2):
+        result = cx.run(SGD, loss, jnp.ones(2), steps=10, data=data, batch_size=batch_size)
+        np.testing.assert_allclose(result.solution, 0, atol=1e-6)
+
+
 def test_progress_counts_to_the_end(capsys):
     cx.run(SGD, jnp.sum, jnp.ones(2), steps=700, progress=True)
     jax.effects_barrier()
