@@ -18,6 +18,7 @@ from constrax.algorithms.light_touch import (
 from constrax.algorithms.sasc import sasc
 from constrax.algorithms.unixgrad import mirror_prox, optimistic_mirror_descent, unixgrad
 from constrax.loops.driver import run
+from constrax.loops.sparse_svm import sparse_pegasos, sparse_sasc_svm
 from constrax.loops.sweep_result import SweepResult
 from constrax.loops.sweeps import sweep
 from constrax.result import Result, Status
@@ -77,6 +78,8 @@ __all__ = [
     "sasc",
     "sets",
     "solution",
+    "sparse_pegasos",
+    "sparse_sasc_svm",
     "sweep",
     "theory",
     "track_average",
