@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax import sets
-from constrax._core import checks, trees
+from constrax._core import checks, reductions, trees
 from constrax._core.draws import Draws
 from constrax._core.node import static
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints, Rows
 
 _STIR = 0.1
+_SEED = np.array([1, 2], np.uint32)
 
 
 def min_eigenvalue(bound: Scalar, *, products: int = 12) -> Constraints:
@@ -24,7 +25,8 @@ def min_eigenvalue(bound: Scalar, *, products: int = 12) -> Constraints:
 
     Args:
         bound: The least eigenvalue allowed.
-        products: Matrix-vector products a step. The estimate is exact for matrices no wider.
+        products: Matrix-vector products a step. Matrices no wider are decomposed instead. More
+            products help where many eigenvalues crowd near the least.
     """
     checks.scalar("bound", bound)
     return MinEigenvalue(bound, checks.count("products", products, at_least=4))
@@ -44,14 +46,15 @@ class MinEigenvalue(Constraints):
         return AlongVectors(self.bound, vectors).evaluate(params)
 
     def warm_start(self, params: PyTree) -> PyTree:
-        return tuple(
-            jnp.stack([_noise(matrix, 0), _noise(matrix, 1)]) for matrix in _matrices(params)
-        )
+        step = jnp.zeros((), jnp.uint32)
+        pairs = (jnp.stack([_noise(m, step, 0), _noise(m, step, 1)]) for m in _matrices(params))
+        return step, tuple(pairs)
 
     def near(self, params: PyTree, warm_start: PyTree) -> tuple[Constraints, PyTree]:
-        pairs = zip(jax.lax.stop_gradient(_matrices(params)), warm_start, strict=True)
-        found = tuple(_least_two(matrix, start, self.products) for matrix, start in pairs)
-        return AlongVectors(self.bound, tuple(two[0] for two in found)), found
+        step, starts = warm_start
+        pairs = zip(jax.lax.stop_gradient(_matrices(params)), starts, strict=True)
+        found = tuple(_least_two(matrix, start, step, self.products) for matrix, start in pairs)
+        return AlongVectors(self.bound, tuple(two[0] for two in found)), (step + 1, found)
 
     def as_set(self) -> sets.Set:
         return sets.psd(self.bound)
@@ -75,7 +78,7 @@ class AlongVectors(Constraints):
 def _matrices(params: PyTree) -> list[jax.Array]:
     leaves = jax.tree.leaves(trees.widen(params))
     shapes = [leaf.shape for leaf in leaves]
-    if any(len(shape) != 2 or shape[0] != shape[1] for shape in shapes):
+    if any(len(shape) != 2 or not 0 < shape[0] == shape[1] for shape in shapes):
         raise ValueError(
             f"min_eigenvalue needs square matrices, but params has shapes {shapes}; pick the "
             "matrix with .on(...)"
@@ -87,22 +90,28 @@ def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision=trees.HIGHEST)
 
 
-def _noise(matrix: jax.Array, label: int | jax.Array) -> jax.Array:
-    draws = Draws.at(jnp.asarray(np.array([1, 2], np.uint32)), label)
-    vector = (draws.uniform(jnp.arange(len(matrix))) - 0.5).astype(matrix.dtype)
-    return vector / jnp.linalg.norm(vector)
+def _noise(matrix: jax.Array, step: jax.Array, number: int | jax.Array) -> jax.Array:
+    positions = jnp.arange(len(matrix)) + number * len(matrix)
+    return _unit((Draws.at(jnp.asarray(_SEED), step).uniform(positions) - 0.5).astype(matrix.dtype))
 
 
-def _least_two(matrix: jax.Array, start: jax.Array, products: int) -> jax.Array:
-    """The two least Ritz vectors of a block Lanczos run from the two rows of `start`.
+def _unit(vector: jax.Array) -> jax.Array:
+    """The direction of a vector of any scale; zero for zero."""
+    top = reductions.largest(jnp.abs(vector))
+    vector = vector / jnp.where(top > 0, top, 1)
+    return vector / jnp.maximum(jnp.linalg.norm(vector), 1)
+
+
+def _least_two(matrix: jax.Array, start: jax.Array, step: jax.Array, products: int) -> jax.Array:
+    """The two least Ritz vectors of a Lanczos run that is restarted from the two rows of `start`.
 
     One vector is not enough: a penalty step lifts its eigenvalue, and the next least eigenvector is
-    orthogonal to it. Stirring the second keeps the pair out of invariant subspaces.
+    orthogonal to it. The run goes on from the first one's residual, which is stirred with fresh
+    noise so that it leaves any invariant subspace, such as a block of a block-diagonal matrix.
     """
-    width = len(matrix)
-    count = min(products, width)
+    if len(matrix) <= products:
+        return jnp.linalg.eigh(matrix)[1].T[jnp.array([0, min(1, len(matrix) - 1)])]
     symmetric = (matrix + matrix.T) / 2
-    seeds = jnp.stack([start[0], start[1] + _STIR * _noise(matrix, 2)])
     lost = 100 * jnp.finfo(matrix.dtype).eps
 
     def extend(j: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -111,16 +120,16 @@ def _least_two(matrix: jax.Array, start: jax.Array, products: int) -> jax.Array:
         def outside(vector: jax.Array) -> jax.Array:
             return vector - _dot(_dot(basis, vector), basis)
 
-        candidate = jnp.where(j < 2, seeds[j % 2], images[jnp.maximum(j - 2, 0)])
-        new = outside(candidate)
+        noise = _noise(matrix, step, j + 2)
+        latest = images[jnp.where(j == 2, 0, j - 1)]
+        new = outside(_unit(jnp.where(j < 2, start[j % 2], latest)))
         # At an eigenvector, as everywhere for the identity, a product adds no new direction.
-        exhausted = jnp.linalg.norm(new) <= lost * jnp.linalg.norm(candidate)
-        new = outside(jnp.where(exhausted, outside(_noise(matrix, j + 3)), new))
-        new = new / jnp.linalg.norm(new)
+        exhausted = jnp.linalg.norm(new) <= lost
+        new = jnp.where(exhausted, noise, _unit(new) + jnp.where(j == 2, _STIR * noise, 0))
+        new = _unit(outside(new))
         return basis.at[j].set(new), images.at[j].set(_dot(symmetric, new))
 
-    empty = jnp.zeros((count, width), matrix.dtype)
-    basis, images = jax.lax.fori_loop(0, count, extend, (empty, empty))
+    empty = jnp.zeros((products, len(matrix)), matrix.dtype)
+    basis, images = jax.lax.fori_loop(0, products, extend, (empty, empty))
     _, ritz = jnp.linalg.eigh(_dot(basis, images.T))
-    least = _dot(ritz.T[jnp.array([0, min(1, count - 1)])], basis)
-    return least / jnp.linalg.norm(least, axis=1, keepdims=True)
+    return jax.vmap(_unit)(_dot(ritz.T[:2], basis))
