@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._core.transfer import to_device
+from constrax._core.transfer import auto_sharded, to_device
 from constrax._core.types import PyTree
 
 MAX_COUNT = 2**31 - 1
@@ -68,7 +68,7 @@ def real_array(name: str, value: Any, *, allow_inf: bool = False) -> jax.Array:
             raise ValueError(
                 f"{name} has entries that are infinite in {dtype}; rescale or drop them"
             )
-    return value
+    return auto_sharded(value)
 
 
 def numeric(name: str, value: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from constrax._core import checks
+from constrax._core.transfer import auto_sharded
 from constrax._core.types import PyTree
 
 _CAPACITY = 64
@@ -46,7 +47,7 @@ def call(
     integers) and the keyword arguments select the program, as static arguments of `jit` do.
     If XLA rejects the program, it is built again with `fallback` in place of those keywords.
     """
-    leaves, structure = jax.tree.flatten(args)
+    leaves, structure = jax.tree.flatten(jax.tree.map(auto_sharded, args))
     traced = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]
     arrays = [leaf for leaf, is_array in zip(leaves, traced, strict=True) if is_array]
     others = [leaf for leaf, is_array in zip(leaves, traced, strict=True) if not is_array]

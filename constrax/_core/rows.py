@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from constrax._core import checks, trees
-from constrax._core.transfer import to_device
+from constrax._core.transfer import auto_sharded, to_device
 from constrax._core.types import PyTree
 
 
@@ -16,7 +16,7 @@ def as_arrays(name: str, data: PyTree) -> PyTree:
 
     def convert(leaf: Any) -> jax.Array:
         if isinstance(leaf, jax.Array):
-            return leaf
+            return auto_sharded(leaf)
         if scipy.sparse.issparse(leaf):
             raise TypeError(
                 f"{name} holds a scipy sparse matrix; pass matrix.toarray(), or its padded column "

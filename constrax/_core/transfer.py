@@ -1,4 +1,6 @@
-"""Moving NumPy data to JAX."""
+"""Bringing users' arrays into the form that the package computes with."""
+
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,3 +22,28 @@ def to_device(array: np.ndarray, dtype: numpy.typing.DTypeLike) -> jax.Array:
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         copy[...] = array
         return jax.device_put(copy, may_alias=True)
+
+
+def auto_sharded(array: Any) -> Any:
+    """An array on the same devices, with its sharding left to the compiler.
+
+    `jax.make_mesh` makes sharding part of an array's type, and then every gather of chosen rows
+    would have to name the sharding of its result.
+    """
+    if not isinstance(array, jax.Array):
+        return array
+    typed = jax.typeof(array).sharding
+    if not typed.mesh.explicit_axes:
+        return array
+    if isinstance(array, jax.core.Tracer) or jax.sharding.get_abstract_mesh().explicit_axes:
+        if any(typed.spec):
+            raise ValueError(
+                "an array is sharded over Explicit mesh axes, which under jit or jax.set_mesh "
+                "cannot be left to the compiler; use jax.sharding.Mesh(devices, names), or "
+                "jax.make_mesh(..., axis_types=(jax.sharding.AxisType.Auto, ...))"
+            )
+        return array
+    sharding: Any = array.sharding
+    mesh = jax.sharding.Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+    with jax.core.eval_context():
+        return jax.device_put(array, jax.NamedSharding(mesh, sharding.spec))

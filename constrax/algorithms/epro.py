@@ -23,7 +23,13 @@ from constrax.transforms.common import (
     zero_count,
 )
 from constrax.transforms.penalties import add_exact_penalty
-from constrax.transforms.projection import Target, apply_prox, check_prox, updates_towards
+from constrax.transforms.projection import (
+    Intersection,
+    Target,
+    apply_prox,
+    check_prox,
+    updates_towards,
+)
 from constrax.transforms.stages import in_stages
 
 
@@ -49,7 +55,8 @@ def epro_sgd(
         first_epoch: T₁.
         projection: A set or a function. By default the family's closed form if it has one, else
             `constrax.project`.
-        prox: A term of the objective, taken by proximal steps (equation 18).
+        prox: A term of the objective, taken by proximal steps (equation 18). If it is a set, the
+            default projection is onto its intersection with the constraints.
     """
     checks.scalar("learning_rate", learning_rate, at_least=0, schedule=True)
     checks.traceable_count("first_epoch", first_epoch)
@@ -63,7 +70,7 @@ def epro_sgd(
             track_average(),
         )
 
-    target = constraints if projection is None else projection
+    target = _target(constraints, projection, prox)
     return in_stages(epoch, first_stage=first_epoch, shrink=0.5, projection=target)
 
 
@@ -154,7 +161,13 @@ def epro_orda(
             orda(learning_rate=map_rate(lambda rate: scale * rate, learning_rate), prox=prox),
         )
 
-    target = constraints if projection is None else projection
+    target = _target(constraints, projection, prox)
     return in_stages(
         epoch, first_stage=first_epoch, shrink=2**-0.5, extra_steps=1, projection=target
     )
+
+
+def _target(constraints: Constraints, projection: Target | None, prox: Term | Set | None) -> Target:
+    if projection is not None:
+        return projection
+    return Intersection(constraints, prox) if isinstance(prox, Set) else constraints

@@ -32,6 +32,7 @@ def projected_sgd(
 
     Args:
         domain: A set, or a family of constraints, for which every step calls `constrax.project`.
+            Start inside it: the starting point is part of the mean.
         learning_rate: η.
         answer: The "mean" of the points at which gradients were taken, their mean "weighted" by
             the step number, or the "last" point.
@@ -55,7 +56,7 @@ def full_touch(
         constraints: The convex constraints c.
         learning_rate: η.
         penalty: γ, which must exceed the sum of the optimal multipliers.
-        domain: A simple set, onto which P projects.
+        domain: A simple set that holds the starting point, onto which P projects.
         answer: As in `projected_sgd`.
     """
     return optax.chain(
@@ -87,7 +88,7 @@ def light_touch(
         distribution_rate: The paper's η for p.
         checks: k, the constraints checked a step to update p.
         key: For the draws.
-        domain: A simple set to project onto at every step.
+        domain: As in `full_touch`.
         samples: How many constraints are drawn from p and averaged.
         answer: As in `projected_sgd`.
     """
@@ -134,7 +135,7 @@ def mid_touch(
         distribution_rate: η, the step of p; `theory.mid_touch` gives that of Theorem 4.
         first_phase: T₁, the steps that check all constraints.
         key: For the draws.
-        domain: A simple set to project onto at every step.
+        domain: As in `full_touch`.
     """
     check.scalar("strong_convexity", strong_convexity, above=0)
     check.traceable_count("first_phase", first_phase)
@@ -203,7 +204,7 @@ def practical_light_touch(
         penalty: γ, which must exceed the sum of the optimal multipliers.
         distribution_rate: η_p.
         key: For the draws.
-        domain: A simple set to project onto at every step.
+        domain: As in `full_touch`.
         strongly_convex: Take η_w/t.
         loss_cost: The cost of the gradient of half a batch. `measure_costs` times all three.
         sample_cost: The cost of differentiating one constraint or group.

@@ -244,7 +244,7 @@ def _run(
 
 def _status(walker: Walker) -> jax.Array:
     status = jnp.int32(Status.FINISHED)
-    for node in offering(walker.optimizer, "projection_status"):
-        found = node.projection_status
-        status = jnp.where(found == int(Status.CONVERGED), status, found)
+    for path, leaf in jax.tree.leaves_with_path(walker.optimizer):
+        if path and getattr(path[-1], "name", None) == "projection_status":
+            status = jnp.where(leaf == int(Status.CONVERGED), status, leaf)
     return jnp.where(walker.diverged, int(Status.DIVERGED), status)

@@ -15,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from constrax._core.types import PyTree
+from constrax.loops import scatters
 
 _ELEMENTWISE = """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp clz
     concatenate convert_element_type copy cos div eq erf exp exp2 expm1 floor ge gt integer_pow iota
@@ -45,18 +46,16 @@ def call(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*args)
     inputs = closed.consts, jax.tree.leaves(args)
 
-    def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
-
     @jax.jit
-    def kernel(*inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+    def kernel(constants: list[Any], leaves: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = jax.core.eval_jaxpr(scatters.as_loops(closed.jaxpr), constants, *leaves)
         # XLA aborts the process if the kernel never reads one of its inputs, so it reads them all.
-        return evaluate(*inputs), [leaf.reshape(-1)[0] for leaf in jax.tree.leaves(inputs)]
+        return results, [array.reshape(-1)[0] for array in (*constants, *leaves)]
 
     if _suits(closed.jaxpr) and all(map(_entries, [*closed.jaxpr.constvars, *closed.jaxpr.invars])):
         results, _ = set_xla_metadata(kernel(*inputs), xla_cpu_small_call=True, inlineable=False)
     else:
-        results = evaluate(*inputs)
+        results = jax.core.eval_jaxpr(closed.jaxpr, inputs[0], *inputs[1])
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -69,7 +68,7 @@ def _suits(jaxpr: core.Jaxpr) -> bool:
 
 def _suits_alone(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
-    if name not in _SAFE:
+    if name not in _SAFE and not scatters.is_loopable(equation):
         return False
     if name in _NESTING.split():
         return True

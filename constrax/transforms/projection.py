@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from constrax._core import checks, trees
+from constrax._core.node import Node
 from constrax._core.types import PyTree, Rate
 from constrax.constraints import Constraints
 from constrax.prox import Term
@@ -16,11 +17,19 @@ from constrax.sets import Set
 from constrax.solver import project
 from constrax.transforms.common import Optimizer, at_step, transformation, zero_count
 
-Target: TypeAlias = Set | Constraints | Callable[[PyTree], PyTree]
+
+class Intersection(Node):
+    """The points of a set that satisfy a family of constraints."""
+
+    constraints: Constraints
+    domain: Set
+
+
+Target: TypeAlias = Set | Constraints | Intersection | Callable[[PyTree], PyTree]
 
 
 class ProjectionState(NamedTuple):
-    """`projection_status` is the `Status` of the last projection onto a family of constraints."""
+    """`projection_status` is the `Status` of the first projection that failed, if any did."""
 
     projection_status: jax.Array
 
@@ -49,6 +58,7 @@ def keep_in(domain: Set | Constraints | None) -> Optimizer:
     ) -> tuple[PyTree, ProjectionState]:
         proposed = optax.apply_updates(params, updates)
         target, status = nearest(domain, proposed, extra.get("batch"))
+        status = jnp.where(state.projection_status == converged(), status, state.projection_status)
         return updates_towards(target, params, proposed), ProjectionState(status)
 
     return transformation(lambda params: ProjectionState(converged()), update)
@@ -93,12 +103,17 @@ def converged() -> jax.Array:
 
 def nearest(target: Target, point: PyTree, batch: PyTree = None) -> tuple[PyTree, jax.Array]:
     """The projection of a point, by closed form where there is one, and its status."""
+
+    def solved(family: Constraints, domain: Set | None) -> tuple[PyTree, jax.Array]:
+        result = project(point, family.given(batch), domain=domain)
+        return trees.cast_like(result.solution, point), result.status.astype(jnp.int32)
+
+    if isinstance(target, Intersection):
+        return solved(target.constraints, target.domain)
     if isinstance(target, Constraints):
-        family = target.given(batch)
-        closed = family.as_set()
+        closed = target.given(batch).as_set()
         if closed is None:
-            result = project(point, family)
-            return trees.cast_like(result.solution, point), result.status.astype(jnp.int32)
+            return solved(target, None)
         target = closed
     projected = target.project(point) if isinstance(target, Set) else target(point)
     return trees.cast_like(projected, point), converged()

@@ -13,7 +13,7 @@ from constrax._core.types import PyTree, Scalar
 from constrax.constraints import Constraints
 from constrax.sets import Set
 from constrax.transforms.common import Optimizer, transformation, zero_count
-from constrax.transforms.projection import Target, converged, nearest, updates_towards
+from constrax.transforms.projection import Intersection, Target, converged, nearest, updates_towards
 from constrax.transforms.readers import solution
 
 _LONGEST = 2**31 - 128  # The largest float32 below 2³¹.
@@ -73,7 +73,8 @@ def in_stages(
     checks.scalar("growth", growth, at_least=1)
     checks.scalar("shrink", shrink, above=0)
     if projection is not None and not callable(projection):
-        checks.instance("projection", projection, (Set, Constraints), "a set or a function")
+        kinds = Set, Constraints, Intersection
+        checks.instance("projection", projection, kinds, "a set, a family or a function")
     first = optimizer(1.0)
 
     def length(stage: jax.Array) -> jax.Array:

@@ -168,3 +168,10 @@ def test_the_nearest_definite_matrix_is_found_from_the_identity():
     expected = (vectors * np.maximum(spectrum, 0.1)) @ vectors.T
     np.testing.assert_allclose(result.solution, expected, atol=3e-3)
     assert np.linalg.eigvalsh(result.solution)[0] > 0.1 - 1e-12
+
+
+def test_a_set_as_prox_holds_in_the_answer_even_if_the_penalty_is_too_small():
+    budget = cx.constraints.linear(np.ones(4), upper=0.5)
+    optimizer = cx.epro_sgd(budget, learning_rate=0.5, penalty=0.5, prox=cx.sets.non_negative())
+    answer = cx.run(optimizer, loss, jnp.zeros(4), steps=504).solution
+    np.testing.assert_allclose(answer, [0.5, 0, 0, 0], atol=1e-5)

@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import constrax as cx
 
@@ -94,8 +95,8 @@ def four_devices():
     matrix, data = jax.device_put((A, DATA), jax.NamedSharding(typed, jax.P("rows")))
     family = cx.constraints.linear(matrix, upper=1)
     agree([run(light_touch(family), data)], expected[1:2])
-    with jax.set_mesh(typed):
-        agree([cx.project(START + 1, cx.constraints.linear(matrix, upper=1))], expected[3:])
+    with jax.set_mesh(typed), pytest.raises(ValueError, match="AxisType.Auto"):
+        cx.constraints.linear(matrix, upper=1)
 
     small = cx.constraints.linear(A[:50], upper=1)
     grid = {"learning_rate": [1e-3, 1e-2, 1e3], "penalty": [1.0, 3.0]}

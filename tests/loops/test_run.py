@@ -227,3 +227,25 @@ def test_bad_arguments_are_named(options, message):
     }
     with pytest.raises((ValueError, TypeError), match=message):
         cx.run(**good | options)
+
+
+def test_a_failed_projection_deep_in_the_state_is_reported():
+    nothing = cx.constraints.linear([[1.0], [1.0]], [1, -2], [2, -1])
+    optimizer = cx.in_stages(
+        lambda scale: cx.projected_sgd(nothing, learning_rate=scale), first_stage=2
+    )
+    assert cx.run(optimizer, jnp.sum, jnp.zeros(1), steps=2).status == cx.Status.INFEASIBLE
+
+
+def test_scatters_in_one_kernel_add_set_and_drop_as_usual():
+    def update(grads, count, params):
+        places = jnp.array([0, 3, 3, 9]) + count
+        moved = params.at[places].add(params[:4], mode="drop").at[places[:2]].set(1.0, mode="clip")
+        return jax.lax.cond(count > 0, lambda x: x.at[count].add(-2.0), jnp.flip, moved), count + 1
+
+    optimizer = optax.GradientTransformation(lambda _: jnp.int32(0), update)
+    fused, plain = (
+        cx.run(optimizer, jnp.sum, jnp.ones((5, 2)).cumsum(0), steps=4, one_kernel=flag).params
+        for flag in (True, False)
+    )
+    np.testing.assert_array_equal(fused, plain)
