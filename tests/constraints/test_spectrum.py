@@ -81,7 +81,7 @@ def test_nan_is_not_taken_for_feasible():
 
 
 def decompositions(jaxpr):
-    names = "eigh eig svd qr geqrf cholesky lu".split()
+    names = ["eigh", "eig", "svd", "qr", "geqrf", "cholesky", "lu"]
     found = [e.invars[0].aval.shape for e in jaxpr.eqns if e.primitive.name in names]
     return found + [shape for inner in core.subjaxprs(jaxpr) for shape in decompositions(inner)]
 
