@@ -1,7 +1,7 @@
 """Monotonicity of a lattice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -80,18 +80,20 @@ class Pairs(Constraints):
     def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
         return Pairs(pick(self.low, indices), pick(self.high, indices), self.shape)
 
+    def _spread(self, weights: jax.Array) -> jax.Array:
+        """The gradient of Σ weights · outputs."""
+        zeros = jnp.zeros(math.prod(self.shape), weights.dtype)
+        return zeros.at[jnp.concatenate([self.low, self.high])].add(
+            jnp.concatenate([weights, -weights]),
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+        )
+
     def linearize(self, params: PyTree) -> tuple[Rows, Pullback]:
         rows = self.evaluate(params)
-
-        def pullback(weights: jax.Array) -> PyTree:
-            zeros = jnp.zeros(math.prod(self.shape), rows.output.dtype)
-            signed = jnp.concatenate([weights, -weights]).astype(zeros.dtype)
-            summed = zeros.at[jnp.concatenate([self.low, self.high])].add(
-                signed, mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            return trees.unflat(summed, trees.widen(params))
-
-        return rows, pullback
+        return rows, lambda weights: trees.unflat(
+            self._spread(weights.astype(rows.output.dtype)), trees.widen(params)
+        )
 
     def gradient_norms(self, params: PyTree) -> jax.Array:
         return jnp.full(self.low.shape, math.sqrt(2), trees.working_dtype(params))
@@ -101,6 +103,36 @@ class Monotonic(Pairs):
     """All pairs of neighbours."""
 
     signs: tuple[int, ...] = static()
+
+    def _axes(self) -> Iterator[tuple[int, int, int]]:
+        """The sign, length and stride of each axis that has constraints."""
+        for axis, (sign, length) in enumerate(zip(self.signs, self.shape, strict=True)):
+            if sign and length > 1:
+                yield sign, length, math.prod(self.shape[axis + 1 :])
+
+    def evaluate(self, params: PyTree) -> Rows:
+        x, drops = self._vertices(params), []
+        for sign, length, stride in self._axes():
+            table = x.reshape(-1, length, stride)
+            first, second = (table[:, :-1], table[:, 1:])[::sign]
+            drops.append(first - second)
+        return Rows(trees.flat(drops).astype(x.dtype))
+
+    def _spread(self, weights: jax.Array) -> jax.Array:
+        """Each vertex reads the weights of its own pairs, which is faster than a scatter."""
+        count, start = math.prod(self.shape), 0
+        vertices, summed = jnp.arange(count, dtype=jnp.uint32), jnp.zeros(count, weights.dtype)
+        for sign, length, stride in self._axes():
+            line, place = vertices // (length * stride), vertices // stride % length
+            following = start + vertices - line * stride
+            if length == 2:
+                weight = weights.at[following - place * stride].get(mode="promise_in_bounds")
+                summed += sign * jnp.where(place == 0, weight, -weight)
+            else:
+                summed += sign * jnp.where(place < length - 1, pick(weights, following), 0)
+                summed -= sign * jnp.where(place > 0, pick(weights, following - stride), 0)
+            start += count // length * (length - 1)
+        return summed
 
     def as_set(self) -> sets.Set | None:
         if self.signs not in ((1,), (-1,)):

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 
 from constrax.sets import Set
 from constrax.solver import scales
-from constrax.solver.kkt import Grade
-from constrax.solver.newton import Descent
+from constrax.solver.kkt import Sizes
 from constrax.solver.operators import Operator
 from constrax.solver.problem import Local
-from constrax.solver.scales import peak
+from constrax.solver.steps import Iterate
 from constrax.solver.subproblem import Subproblem
+from constrax.solver.tallies import tally
 
 
 def far(like: jax.Array) -> float:
@@ -18,49 +18,55 @@ def far(like: jax.Array) -> float:
     return 3 * float(jnp.finfo(like.dtype).eps) ** -0.5
 
 
-def infeasible(
-    phi: Subproblem, end: Descent, jacobian: Operator, grade: Grade, span: jax.Array
-) -> jax.Array:
+def infeasible(phi: Subproblem, end: Iterate, jacobian: Operator, sizes: Sizes) -> jax.Array:
     """Whether a weighted sum of the violated constraints rules out every x that is not far away.
 
     With weights v, convex constraints give Σ vᵢ violationᵢ <= ‖Jᵀv‖ ‖x − x'‖ for any feasible x'.
     """
-    problem, centre = phi.problem, phi.centre
-    unshifted = end.shifted.moved(-centre.multipliers / phi.penalties).excess()
-    weights = phi.penalties * unshifted
-    amount, pull = jnp.sum(weights * unshifted), jacobian.combine(weights)
-    distance = peak(scales.ratio(unshifted, grade.norms))
+    problem, rounding = phi.problem, scales.rounding(end.x)
+    violations = end.shifted.moved(-phi.centre.multipliers / phi.penalties).excess()
+    weights = phi.penalties * violations
+    real, amount, parts = tally(
+        peaks=[jnp.abs(violations) > 30 * rounding * sizes.norms * phi.span],
+        sums=[weights * violations, (weights * sizes.norms) ** 2],
+    )
+    pull, offsets = jacobian.combine(weights), jnp.zeros_like(end.x)
     for j, term in enumerate(problem.terms):
         if isinstance(term, Set):
             offset = end.x - problem.prox(j, end.x, 0.0)
-            amount += phi.stiffness * jnp.sum(offset**2)
-            pull += phi.stiffness * offset
-            distance = jnp.maximum(distance, peak(offset / grade.units))
-    radius = far(span) * jnp.maximum(span, peak(end.x / grade.units))
+            pull, offsets = pull + phi.stiffness * offset, offsets + offset**2
     if problem.terms:
         # The offsets from the sets are differences of points, and only as exact as those.
-        blur = scales.rounding(span) * phi.stiffness * peak(end.x)
-        pull = jnp.maximum(jnp.abs(pull) - blur, 0)
-    real = distance > 100 * scales.rounding(span) * span
-    return real & (amount > radius * jnp.linalg.norm(grade.units * pull))
+        pull = jnp.maximum(jnp.abs(pull) - rounding * phi.stiffness * sizes.lengths, 0)
+    extent, outside, size, more = tally(
+        peaks=[end.x / sizes.units, offsets > (1000 * rounding * sizes.lengths) ** 2],
+        sums=[(sizes.units * pull) ** 2, phi.stiffness * offsets],
+    )
+    size = jnp.sqrt(size) - 4 * rounding * jnp.sqrt(parts)
+    return (real | outside) & (amount + more > far(end.x) * jnp.maximum(phi.span, extent) * size)
 
 
 def unbounded(
-    phi: Subproblem, start: Local, end: Descent, jacobian: Operator, grade: Grade, home: jax.Array
+    phi: Subproblem, start: Local, end: Iterate, jacobian: Operator, sizes: Sizes, home: jax.Array
 ) -> jax.Array:
     """Whether the last step, far from `home`, ran downhill along a ray that nothing blocks."""
     problem, x = phi.problem, end.x
-    step = x - phi.centre.x
-    length, small = peak(step / grade.units), 10 / far(x)
-    change, slack = jacobian.times(step), small * grade.norms * length
-    blocked = (change > slack) & (start.upper < jnp.inf) | (change < -slack) & (
-        start.lower > -jnp.inf
+    step, small = x - phi.centre.x, 10 / far(x)
+    largest, extent, length, steep, level = tally(
+        peaks=[x, x / sizes.units, step / sizes.units],
+        sums=[start.gradient * step, end.local.gradient * step],
     )
-    free = ~jnp.any(blocked | (jnp.abs(end.local.violations()) > slack))
+    change, slack = jacobian.times(step), small * sizes.norms * length
+    rising, sinking = change > slack, change < -slack
+    walls = rising & (start.upper < jnp.inf) | sinking & (start.lower > -jnp.inf)
+    hit, outside = tally(peaks=[walls, jnp.abs(phi.unshifted(end.shifted)) > slack])
+    blocked = hit | outside
     for j, term in enumerate(problem.terms):
         if isinstance(term, Set):
             beyond = x + far(x) ** 2 * step
-            free &= peak(beyond - problem.prox(j, beyond, 0.0)) <= small * peak(beyond)
+            offset, size = tally(peaks=[beyond - problem.prox(j, beyond, 0.0), beyond])
+            blocked |= ~(offset <= small * size)
     before, after = problem.total(start.loss, phi.centre.x), problem.total(end.local.loss, x)
-    falling = after < before - 0.01 * jnp.abs(before)
-    return free & falling & (peak(x) > far(x) * home) & (length > 0.1 * peak(x / grade.units))
+    falling = (after < before - 0.01 * jnp.abs(before)) & (level - steep <= 0.5 * (before - after))
+    distant = (largest > far(x) * home) & (length > 0.1 * extent)
+    return ~blocked & falling & (distant | (after < -(far(x) ** 4)))

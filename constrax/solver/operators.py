@@ -10,11 +10,13 @@ from jax.interpreters import partial_eval
 
 from constrax._core import trees
 from constrax._core.draws import Draws
+from constrax.solver import selection
 
 _PROBES = 8
 _BATCH_ENTRIES = 2**22
 _MAX_BATCH = 128
-_CHUNK = 64
+_CHUNK = 128
+_CHEAP_GRAM = 2**22
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -32,11 +34,11 @@ class Operator:
 
     def row_norms(self, scales: jax.Array) -> jax.Array:
         """The norms of the rows of M diag(scales)."""
-        raise NotImplementedError
+        return probed_norms(self.times, scales)
 
     def column_norms(self, scales: jax.Array) -> jax.Array:
         """The norms of the columns of diag(scales) M."""
-        raise NotImplementedError
+        return probed_norms(self.combine, scales)
 
 
 class Identity(Operator):
@@ -66,11 +68,10 @@ class Stored(Operator):
     def gram(self, weights: jax.Array) -> jax.Array:
         """Mᵀ diag(weights) M, at a cost that grows with the number of non-zero weights."""
         height, width = self.entries.shape
-        if height <= 2 * _CHUNK:
+        if height * width**2 <= _CHEAP_GRAM:
             return dot((self.entries * weights[:, None]).T, self.entries)
-        chunk = max(_CHUNK, min(width, height) // 3)
-        used = weights != 0
-        (order,) = jnp.nonzero(used, size=height + chunk, fill_value=height)
+        chunk, used = max(_CHUNK, min(width, height) // 3), weights != 0
+        order = selection.places(used, height + -height % chunk)
 
         def add(i: jax.Array, total: jax.Array) -> jax.Array:
             chosen = jax.lax.dynamic_slice_in_dim(order, i * chunk, chunk)
@@ -84,11 +85,10 @@ class Stored(Operator):
 
 @dataclasses.dataclass(frozen=True)
 class Implicit(Operator):
-    """A linear map. Its norms are estimated from random products, unless `norms` gives them."""
+    """A linear map, whose norms are estimated from random products."""
 
     forward: Map
     like: jax.Array
-    norms: Callable[[], jax.Array] | None = None
 
     def times(self, v: jax.Array) -> jax.Array:
         return finite(self.forward(v))
@@ -96,13 +96,24 @@ class Implicit(Operator):
     def combine(self, weights: jax.Array) -> jax.Array:
         return finite(jax.linear_transpose(self.forward, self.like)(weights)[0])
 
-    def row_norms(self, scales: jax.Array) -> jax.Array:
-        if self.norms is not None:
-            return self.norms() * jnp.min(scales)
-        return probed_norms(self.times, scales)
 
-    def column_norms(self, scales: jax.Array) -> jax.Array:
-        return probed_norms(self.combine, scales)
+@dataclasses.dataclass(frozen=True)
+class Known(Operator):
+    """A linear map with its own transpose and row norms."""
+
+    forward: Map
+    backward: Map
+    norms: jax.Array
+
+    def times(self, v: jax.Array) -> jax.Array:
+        return self.forward(v)
+
+    def combine(self, weights: jax.Array) -> jax.Array:
+        return self.backward(weights)
+
+    def row_norms(self, scales: jax.Array) -> jax.Array:
+        """Exact if the scales are equal, which they are wherever this class is used."""
+        return self.norms * scales[0]
 
 
 def probed_norms(product: Map, scales: jax.Array) -> jax.Array:

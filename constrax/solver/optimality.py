@@ -16,6 +16,7 @@ from constrax.result import Result, Status
 from constrax.sets import Set
 from constrax.solver import kkt, pipeline, scales, stages
 from constrax.solver.problem import Point
+from constrax.solver.tallies import peak
 from constrax.solver.task import MAX_STEPS, Task, check_loss
 
 
@@ -122,8 +123,8 @@ def _gradient_step(task: Task) -> tuple[jax.Array, jax.Array]:
     """The gradient, and a curvature with which a step along it is about as long as the point."""
     problem, _ = task.unpacked()
     gradient = jax.grad(problem.objective)(problem.target)
-    length = scales.positive_or(scales.peak(problem.target), 1)
-    return gradient, scales.positive_or(scales.peak(gradient), 1) / length
+    length = scales.positive_or(peak(problem.target), 1)
+    return gradient, scales.positive_or(peak(gradient), 1) / length
 
 
 def _model(centre: PyTree, gradient: jax.Array, curvature: jax.Array, params: PyTree) -> jax.Array:
@@ -136,8 +137,9 @@ def _graded(task: Task, point: Point) -> Optimality:
     x, y, tol = problem.target, point.multipliers, task.limits().tol
     problem = problem.stored(x) if stages.direct_check(x.size, problem.height) else problem
     local, point = problem.at(x), point._replace(x=x)
-    hessian = problem.hessian(x, y, problem.hessian_matrix(x, y))
-    grade = kkt.grade(problem, point, local, problem.jacobian(x), hessian, tol)
+    jacobian, hessian = problem.jacobian(x), problem.hessian(x, y)
+    sizes = kkt.measure(problem, point, local, jacobian, hessian, tol)
+    grade = kkt.grade(problem, point, local, jacobian, hessian, sizes, tol)
     return Optimality(
         (grade.error <= tol) & task.attainable(),
         problem.total(local.loss, x),

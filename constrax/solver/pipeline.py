@@ -8,10 +8,11 @@ from constrax._core.control import run_if
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree
 from constrax.result import Result, Status
-from constrax.solver import lagrangian, operators, scales, stages
-from constrax.solver.lagrangian import Outcome, choose
+from constrax.solver import operators, stages
 from constrax.solver.members import Members
+from constrax.solver.outcome import STALLED, Outcome, choose
 from constrax.solver.problem import Point, Problem
+from constrax.solver.tallies import peak
 from constrax.solver.task import Task
 
 
@@ -53,7 +54,7 @@ def _begin(task: Task, warm_start: tuple[PyTree, ...] | None, *, rows: int | Non
         x = jnp.where(jnp.all(jnp.isfinite(earlier)), earlier, x)
         if given is not None:
             multipliers = operators.finite(task.check_multipliers("warm_start", given, members))
-    plan = tuple(stages.plan(x.size, problem.height, rows))
+    plan = tuple(stages.plan(problem, rows))
     start = Outcome.at(stages.first_point(problem, x, multipliers), jnp.int32(0))
     outcome = stages.run(problem, start, task.limits(), plan[0])
     return _progress(task, problem, members, outcome, plan, 0)
@@ -62,9 +63,9 @@ def _begin(task: Task, warm_start: tuple[PyTree, ...] | None, *, rows: int | Non
 def _resume(task: Task, progress: Progress, *, index: int) -> Progress:
     problem, members = task.unpacked()
     plan, old = progress.plan, progress.outcome
-    wanted = stages.wanted(plan[index], plan[index - 1], old.status)
+    wanted = stages.wanted(plan[index - 1], old.status)
     # A working set that ran off to infinity left nothing worth keeping.
-    lost = scales.peak(old.point.x) > 1e4 * jnp.maximum(scales.peak(problem.target), 1)
+    lost = (old.home > 0) & (peak(old.point.x) > 100 * old.home)
     again = stages.first_point(problem, problem.target, jnp.zeros_like(old.point.multipliers))
     start = Outcome.at(choose(lost, again, old.point), old.steps)
     start = start._replace(steps=jnp.where(wanted, old.steps, task.max_steps))
@@ -78,7 +79,7 @@ def _closed_form(problem: Problem) -> Outcome:
     finite = jnp.all(jnp.isfinite(x))
     zero = jnp.where(finite, jnp.zeros((), x.dtype), jnp.nan)
     status = jnp.where(finite, Status.CONVERGED, Status.DIVERGED).astype(jnp.int32)
-    return Outcome(point, zero, problem.objective(x), zero, x, status, jnp.int32(0))
+    return Outcome(point, zero, problem.objective(x), zero, x, zero, status, jnp.int32(0))
 
 
 def _progress(
@@ -104,11 +105,11 @@ def _progress(
         multipliers=multipliers_of(task, problem, members, outcome.point),
         violation=violation.astype(outcome.loss.dtype),
         optimality=outcome.error,
-        stalled=too_fine | (status == lagrangian.STALLED),
+        stalled=too_fine | (status == STALLED),
     )
     unfinished = jnp.bool_(False)
     for later in range(index + 1, len(plan)):
-        unfinished |= stages.wanted(plan[later], plan[later - 1], status)
+        unfinished |= stages.wanted(plan[later - 1], status)
     return Progress(result, outcome, unfinished, plan)
 
 

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 
 from constrax._core import trees
 from constrax._core.types import PyTree, Scalar
-from constrax.constraints.base import Constraints, Picked
-from constrax.constraints.functions import Function, PerRow
-from constrax.constraints.groups import Groups
+from constrax.constraints.base import Constraints, OnPart
+from constrax.constraints.functions import PerRow
+from constrax.constraints.lattices import Pairs
+from constrax.constraints.matrices import Linear
+from constrax.constraints.unions import Union
 from constrax.prox import Term
 from constrax.sets import Set
 from constrax.solver import operators
 from constrax.solver.members import Members
 from constrax.solver.operators import Operator
+from constrax.solver.tallies import peak, total
 
 
 class Point(NamedTuple):
@@ -37,8 +40,7 @@ class Local(NamedTuple):
     upper: jax.Array
 
     def finite(self) -> jax.Array:
-        # An output of -inf under an upper bound is feasible, but has no derivative to work with.
-        return jnp.all(jnp.isfinite(trees.flat((self.loss, self.gradient, self.output))))
+        return jnp.isfinite(self.loss + peak(self.gradient) + peak(self.output))
 
     def violations(self) -> jax.Array:
         """How far each output is above its upper bound or, negative, below its lower one."""
@@ -97,8 +99,13 @@ class Problem:
     def at(self, x: jax.Array) -> Local:
         rows = self.family.evaluate(self.tree(x))
         lower, upper = rows.bounds()
+        if self.loss is None:
+            loss, gradient = total((x - self.target) ** 2) / 2, x - self.target
+        else:
+            loss, gradient = jax.value_and_grad(self.loss)(x)
         return Local(
-            *jax.value_and_grad(self.objective)(x),
+            loss,
+            gradient,
             self._held(rows.output, 0),
             self._held(lower, -jnp.inf),
             self._held(upper, jnp.inf),
@@ -128,14 +135,11 @@ class Problem:
         matrix = self._jacobian_matrix(x) if self.linear else None
         return dataclasses.replace(self, direct=True, matrix=matrix)
 
-    def _has(self, *kinds: type) -> bool:
-        return bool(trees.find(self.family, lambda node: isinstance(node, kinds)))
-
     def _jacobian_matrix(self, x: jax.Array) -> jax.Array:
         height, width = self.height, x.size
         if height == 0:
             return jnp.zeros((0, width), x.dtype)
-        if self._has(Function, Picked, Groups):
+        if not all(isinstance(leaf, Linear | Pairs | PerRow) for leaf in self._innermost()):
             columns = operators.tabulate(jax.linearize(self.outputs, x)[1], x, self.work)
             return operators.finite(columns.T)
 
@@ -146,16 +150,30 @@ class Problem:
         rows = operators.finite(jax.vmap(gradient)(jnp.arange(height, dtype=jnp.int32)))
         return rows if self.present is None else jnp.where(self.present[:, None], rows, 0)
 
-    def jacobian(self, x: jax.Array) -> Operator:
-        if self.direct:
+    def jacobian(self, x: jax.Array, *, briefly: bool = False) -> Operator:
+        """The Jacobian of c. For brief use a matrix is not worth building."""
+        if self.direct and (self.linear or not briefly):
             return operators.Stored(
                 self._jacobian_matrix(x) if self.matrix is None else self.matrix
             )
         forward = jax.linearize(self.outputs, x)[1]
-        norms = None
-        if self.linear and not self._has(Function, PerRow, Picked):
-            norms = lambda: self._held(self.family.gradient_norms(self.like), 0)  # noqa: E731
-        return operators.Implicit(forward, x, norms)
+        if not self.linear or not self._knows_itself():
+            return operators.Implicit(forward, x)
+        _, pullback = self.family.linearize(self.tree(x))
+        norms = self._held(self.family.gradient_norms(self.like), 0)
+        return operators.Known(forward, lambda y: trees.flat(pullback(self._held(y, 0))), norms)
+
+    def _knows_itself(self) -> bool:
+        """Whether every member has a cheap transpose and row norms of its own."""
+        return all(isinstance(leaf, Linear | Pairs) for leaf in self._innermost())
+
+    def _innermost(self) -> list[Constraints]:
+        def stop(node: object) -> bool:
+            if isinstance(node, OnPart):
+                return not node.part.picks_leaves(self.like)
+            return isinstance(node, Constraints) and not isinstance(node, Union)
+
+        return trees.find(self.family, stop)
 
     @property
     def spherical(self) -> bool:
@@ -173,17 +191,15 @@ class Problem:
         product = jax.linearize(jax.grad(lagrangian), x)[1]
         return lambda v: operators.finite(product(v))
 
-    def hessian_matrix(self, x: jax.Array, multipliers: jax.Array) -> jax.Array | None:
-        """The Hessian of the Lagrangian, if this problem stores it."""
-        if self.spherical or not self.direct:
-            return None
+    def hessian_matrix(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
         return operators.tabulate(self.hessian_product(x, multipliers), x, self.work)
 
-    def hessian(self, x: jax.Array, multipliers: jax.Array, matrix: jax.Array | None) -> Operator:
+    def hessian(self, x: jax.Array, multipliers: jax.Array) -> Operator:
+        """The Hessian of the Lagrangian."""
         if self.spherical:
             return operators.Identity()
-        if matrix is not None:
-            return operators.Stored(matrix)
+        if self.direct:
+            return operators.Stored(self.hessian_matrix(x, multipliers))
         return operators.Implicit(self.hessian_product(x, multipliers), x)
 
 

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from constrax._core import reductions
-from constrax.solver.operators import Operator, Stored, dot
+from constrax.solver.operators import Operator, Stored, dot, finite
+from constrax.solver.tallies import tally
 
 _SWEEPS = 12
 
@@ -12,11 +12,6 @@ _SWEEPS = 12
 def rounding(like: jax.Array) -> float:
     """The relative error that is put down to arithmetic."""
     return 4 * float(jnp.finfo(like.dtype).eps)
-
-
-def peak(vector: jax.Array) -> jax.Array:
-    """The largest magnitude; NaN if any entry is."""
-    return reductions.largest(jnp.abs(vector))
 
 
 def ratio(amount: jax.Array, size: jax.Array) -> jax.Array:
@@ -30,10 +25,9 @@ def positive_or(value: jax.Array, otherwise: jax.Array | float) -> jax.Array:
 
 def typical(values: jax.Array) -> jax.Array:
     """The geometric mean of the positive, finite entries; NaN if there are none."""
-    usable = (values > 0) & (values < jnp.inf)
-    return jnp.exp(
-        jnp.sum(jnp.log(jnp.where(usable, values, 1))) / jnp.sum(usable.astype(values.dtype))
-    )
+    usable = positive_or(values, 0) > 0
+    logs, count = tally(sums=[jnp.log(positive_or(values, 1)), usable.astype(values.dtype)])
+    return jnp.exp(logs / count)
 
 
 def units(gradient: jax.Array, jacobian: Operator, hessian: Operator) -> jax.Array:
@@ -44,22 +38,22 @@ def units(gradient: jax.Array, jacobian: Operator, hessian: Operator) -> jax.Arr
     each has a bound of its own. The loss counts as two rows: the roots of its curvatures, and its
     gradient where it has none.
     """
-    if not (isinstance(jacobian, Stored) and isinstance(hessian, Stored)):
-        return jnp.ones_like(gradient)
+    ones = jnp.ones_like(gradient)
+    if not (isinstance(jacobian, Stored) and isinstance(hessian, Stored)) or gradient.size == 1:
+        return ones
     curvature = jnp.abs(jnp.diagonal(hessian.entries))
     slope = jnp.where(curvature == 0, gradient, 0)
-    table = jnp.abs(jnp.concatenate([jacobian.entries, jnp.sqrt(curvature)[None], slope[None]]))
-    squares = ratio(table, jnp.max(table, axis=1, keepdims=True)) ** 2
-    pattern = (squares > 0).astype(squares.dtype)
-    counts = jnp.sum(pattern, axis=1)
+    squares = finite(jnp.concatenate([jacobian.entries**2, curvature[None], slope[None] ** 2]))
+    pattern = jnp.sign(squares)
+    counts = dot(pattern, ones)
     # A row with one entry says nothing of how variables compare.
     counts = jnp.where(counts > 1, counts, 0)
     appearances = dot(jnp.sign(counts), pattern)
     limit = float(jnp.finfo(squares.dtype).max) ** 0.4
 
     def sweep(_: jax.Array, columns: jax.Array) -> jax.Array:
-        rows = ratio(counts, dot(squares, columns))
-        columns = appearances / dot(rows, squares)
-        return jnp.clip(positive_or(columns / typical(columns), 1), 1 / limit, limit)
+        rows = finite(counts / dot(squares, columns))
+        return jnp.clip(positive_or(appearances / dot(rows, squares), 1), 1 / limit, limit)
 
-    return jnp.sqrt(jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(gradient)))
+    columns = jax.lax.fori_loop(0, _SWEEPS, sweep, ones)
+    return jnp.sqrt(columns / typical(columns))

@@ -1,12 +1,13 @@
 """Which methods are tried on a problem, and in what order."""
 
+import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from constrax.solver import lagrangian, operators, working_set
-from constrax.solver.lagrangian import Limits, Outcome
+from constrax.solver import dual, lagrangian, operators, working_set
+from constrax.solver.outcome import CROWDED, STALLED, STRAINED, Limits, Outcome
 from constrax.solver.problem import Point, Problem
 
 _SMALL = 400
@@ -15,30 +16,36 @@ _MAX_ENTRIES = 2**25
 _FEW_ENTRIES = 2**22
 
 
+class Method(enum.Enum):
+    FACTORED = "Newton's method with Cholesky factors"
+    ITERATED = "Newton's method with conjugate gradients"
+    HASTY = "the same, giving up when it is slow"
+    DUAL = "accelerated ascent on the dual, giving up when it is slow"
+
+
 class Stage(NamedTuple):
-    """One attempt.
+    """One attempt, on a working set of so many rows, or on all if that is None."""
 
-    Attributes:
-        rows: The size of the working set, or None for all rows.
-        direct: Factor Newton's equations, as opposed to iterating on them.
-        patient: No later stage has better linear algebra.
-    """
-
+    method: Method
     rows: int | None
-    direct: bool
-    patient: bool = True
 
 
-def plan(width: int, height: int, requested: int | None) -> list[Stage]:
-    """The stages for `width` variables and `height` rows. Each goes on from the one before."""
-    size = requested or max(4 * width, 256)
-    rows = size if height > (size if requested else 2 * size) else None
+def plan(problem: Problem, requested: int | None) -> list[Stage]:
+    """The stages for a problem. Each goes on from where the one before gave up."""
+    width, height = problem.target.size, problem.height
+    # A scan of very many rows costs more than a larger working set, which saves scans.
+    size = requested or max(4 * width, 256, min(height // 500, 2048))
+    worthwhile = size if requested else size * (2 if width <= _SMALL else 8)
+    rows = size if height > worthwhile else None
     fits = width <= _MAX_WIDTH and (rows or height) * width <= _MAX_ENTRIES
-    stages = [] if fits and width <= _SMALL else [Stage(rows, False, patient=not fits)]
-    if fits:
-        stages.append(Stage(rows, True))
+    stages = [Stage(Method.FACTORED if fits else Method.ITERATED, rows)]
+    if width > _SMALL and not rows and dual.suits(problem):
+        stages.insert(0, Stage(Method.DUAL, None))
+    elif width > _SMALL and fits:
+        stages.insert(0, Stage(Method.HASTY, rows))
     if rows:
-        stages.append(Stage(None, fits and height * width <= _FEW_ENTRIES))
+        few = fits and height * width <= _FEW_ENTRIES
+        stages.append(Stage(Method.FACTORED if few else Method.ITERATED, None))
     return stages
 
 
@@ -47,11 +54,11 @@ def direct_check(width: int, height: int) -> bool:
     return width <= _SMALL and height * width <= _FEW_ENTRIES
 
 
-def wanted(stage: Stage, previous: Stage, status: jax.Array) -> jax.Array:
-    """Whether a stage has anything to add to a run that ended with this status."""
-    weak = (status == lagrangian.STRAINED) | (status == lagrangian.STALLED)
-    better = weak & (stage.direct and not previous.direct)
-    return better | (status == working_set.CROWDED) & (stage.rows is None)
+def wanted(previous: Stage, status: jax.Array) -> jax.Array:
+    """Whether the stage after `previous` has anything to add to a run that ended with this status."""
+    if previous.method in (Method.HASTY, Method.DUAL):
+        return (status == STRAINED) | (status == STALLED)
+    return status == CROWDED
 
 
 def first_point(problem: Problem, x: jax.Array, multipliers: jax.Array) -> Point:
@@ -71,10 +78,13 @@ def first_point(problem: Problem, x: jax.Array, multipliers: jax.Array) -> Point
 
 def run(problem: Problem, start: Outcome, limits: Limits, stage: Stage) -> Outcome:
     """Runs one stage. `start` may have an empty array of multipliers, which stands for zeros."""
+    direct, patient = stage.method is Method.FACTORED, stage.method is not Method.HASTY
     if stage.rows:
-        return working_set.solve(problem, start, limits, *stage)
+        return working_set.solve(problem, start, limits, stage.rows, direct, patient)
     point = start.point
     if not point.multipliers.size:
-        point = point._replace(multipliers=jnp.zeros(problem.height, point.x.dtype))
-    problem = problem.stored(point.x) if stage.direct else problem
-    return lagrangian.solve(problem, start._replace(point=point), limits, stage.patient)
+        zeros = jnp.zeros(problem.height, point.x.dtype)
+        start = start._replace(point=point._replace(multipliers=zeros))
+    if stage.method is Method.DUAL:
+        return dual.solve(problem, start, limits)
+    return lagrangian.solve(problem.stored(point.x) if direct else problem, start, limits, patient)

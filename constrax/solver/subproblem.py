@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from constrax.solver import operators
 from constrax.solver.operators import Map
 from constrax.solver.problem import Local, Point, Problem
+from constrax.solver.tallies import tally, total
 
 _SEARCH_STEPS = 30
 _FLAT_ENOUGH = 0.01
@@ -40,17 +41,35 @@ class Shifted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Subproblem:
-    """φ for one centre: `ridge` is ρ, `penalties` are σ and `stiffness` is τ."""
+    """φ for one centre.
+
+    Attributes:
+        ridge: ρ.
+        penalties: σ.
+        stiffness: τ.
+        scale: The curvature that stands for the loss, per unit squared.
+        span: The length of a long step, in units.
+        convexity: The least curvature of φ that is counted on.
+        products: The most conjugate-gradient products in a step.
+    """
 
     problem: Problem
     centre: Point
     ridge: jax.Array
     penalties: jax.Array
     stiffness: jax.Array
+    scale: jax.Array
+    span: jax.Array
+    convexity: jax.Array
+    products: int
 
     def shifted(self, local: Local) -> Shifted:
         start = Shifted(local.output - local.upper, local.output - local.lower)
         return start.moved(self.centre.multipliers / self.penalties)
+
+    def unshifted(self, shifted: Shifted) -> jax.Array:
+        """The step that the multipliers would take, over σ."""
+        return shifted.excess() - self.centre.multipliers / self.penalties
 
     def nearest(self, j: int, x: jax.Array) -> jax.Array:
         """The z that attains the minimum for term j."""
@@ -76,11 +95,11 @@ class Subproblem:
 
     def envelopes(self, x: jax.Array) -> jax.Array:
         """The terms' part of φ."""
-        total = jnp.zeros((), x.dtype)
+        value = jnp.zeros((), x.dtype)
         for j in range(len(self.centre.normals)):
-            total += self.problem.term_value(j, self.nearest(j, x))
-            total += jnp.sum(self.normal(j, x) ** 2) / (2 * self.stiffness)
-        return total
+            value += self.problem.term_value(j, self.nearest(j, x))
+            value += total(self.normal(j, x) ** 2) / (2 * self.stiffness)
+        return value
 
     def search(
         self,
@@ -100,17 +119,20 @@ class Subproblem:
         """
         forces, before = self.penalties * change, shifted.excess()
 
-        def along(length: jax.Array) -> jax.Array:
-            pairs = zip(self.normals(x + length * direction), normals, strict=True)
-            changes = (jnp.sum((new - old) * direction) for new, old in pairs)
-            return sum(changes, slope + length * curvature)
-
         def refine(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             count, length, low, high, _ = carry
-            first, second = jax.jvp(along, (length,), (jnp.ones_like(length),))
             moved = shifted.moved(length * change)
-            first += jnp.sum(forces * (moved.excess() - before))
-            second += jnp.sum(jnp.where(moved.active(), forces * change, 0))
+            rates = (
+                forces * (moved.excess() - before),
+                jnp.where(moved.active(), forces * change, 0),
+            )
+            first, second = tally(sums=rates)
+            first, second = first + slope + length * curvature, second + curvature
+            if normals:
+                new, bent = jax.jvp(self.normals, (x + length * direction,), (direction,))
+                rates = (sum(new) - sum(normals)) * direction, sum(bent) * direction
+                more, steeper = tally(sums=rates)
+                first, second = first + more, second + steeper
             done = (jnp.abs(first) <= -_FLAT_ENOUGH * slope) | ((first < 0) & (length >= longest))
             low, high = jnp.where(first < 0, length, low), jnp.where(first < 0, high, length)
             guess = length - first / second

@@ -48,19 +48,24 @@ def factored(
     rounding = scales.rounding(gradient)
     ridge += rounding * jnp.abs(jnp.diagonal(matrix))
 
+    def cholesky(diagonal: jax.Array) -> jax.Array:
+        return jax.lax.linalg.cholesky(matrix + jnp.diag(diagonal), symmetrize_input=False)
+
     def failed(carry: tuple[jax.Array, ...]) -> jax.Array:
         tries, _, factor = carry
-        return (tries < _MAX_SHIFTS) & ~jnp.all(jnp.diagonal(factor) > 0)
+        return (tries < _MAX_SHIFTS) & ~(factor[-1, -1] > 0)
 
     def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         tries, shift, _ = carry
         first = jnp.maximum(last_shift / 8, 100 * rounding)
         shift = jnp.where(tries == 0, 0, jnp.maximum(8 * shift, first))
-        shifted = matrix + jnp.diag(ridge + shift * metric)
-        return tries + 1, shift, jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+        return tries + 1, shift, cholesky(ridge + shift * metric)
 
-    start = jnp.int32(0), jnp.zeros_like(last_shift), jnp.zeros_like(matrix)
-    _, shift, factor = jax.lax.while_loop(failed, attempt, start)
+    if isinstance(system.hessian, Stored):
+        start = jnp.int32(0), jnp.zeros_like(last_shift), jnp.zeros_like(matrix)
+        _, shift, factor = jax.lax.while_loop(failed, attempt, start)
+    else:
+        shift, factor = last_shift, cholesky(ridge)
     return operators.finite(-jax.scipy.linalg.cho_solve((factor, True), gradient)), shift
 
 

@@ -14,8 +14,8 @@ from constrax.constraints.unions import concatenate
 from constrax.prox import Term
 from constrax.sets import Set
 from constrax.solver import problem, scales
-from constrax.solver.lagrangian import Limits
 from constrax.solver.members import Members
+from constrax.solver.outcome import Limits
 
 MAX_STEPS = 10_000
 
