@@ -6,6 +6,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from constrax._core.checks import is_traced
+
 T = TypeVar("T")
 
 
@@ -27,6 +29,9 @@ def run_if(flag: jax.Array, fn: Callable[[T], T], operand: T) -> T:
     its body only when some member of the batch asks for it. The costly work must depend on the
     operand, or the compiler may move it out of the loop.
     """
+    if not is_traced(flag):
+        # Outside `jit` the loop would be compiled again at every call.
+        return fn(operand) if flag else operand
     return jax.lax.while_loop(
         lambda carry: carry[0], lambda carry: (jnp.zeros((), bool), fn(carry[1])), (flag, operand)
     )[1]

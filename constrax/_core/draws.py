@@ -85,6 +85,7 @@ class Draws(NamedTuple):
         """An index below `size` for each position, drawn with replacement."""
         return divide(self._bits(positions), size)[1].astype(jnp.int32)
 
+    @jax.jit(static_argnames="size", inline=True)
     def shuffled(self, positions: jax.Array, size: int) -> jax.Array:
         """Entries of a random permutation of `size` items, at a cost that does not grow with it.
 

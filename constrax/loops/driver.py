@@ -15,7 +15,7 @@ from constrax._core.types import PyTree
 from constrax.loops import one_kernel as kernel
 from constrax.loops import progress as bar
 from constrax.loops.batches import Cursor, Source, source_of
-from constrax.loops.blocks import FIRST_BLOCK, Pace, Step, Walker, walk
+from constrax.loops.blocks import Pace, Step, Walker, begin, walk
 from constrax.result import Result, Status
 from constrax.transforms.readers import offering, solution
 
@@ -201,7 +201,6 @@ def _run(
     source = source_of(data, batch_size)
     longest = min(source.block, every or checks.MAX_COUNT)
     longest = min(longest, _STEPS_BETWEEN_REPORTS) if progress else longest
-    no_loss = jnp.zeros((), trees.working_dtype(params))
 
     def record(
         carry: tuple[Walker, Pace], _: None
@@ -210,7 +209,7 @@ def _run(
         walker, pace = walk(
             _step(optimizer, loss, source),
             source,
-            (before._replace(loss_sum=no_loss), pace),
+            (before._replace(loss_sum=jnp.zeros_like(before.loss_sum)), pace),
             steps if every is None else pace.done + jnp.minimum(every, steps - pace.done),
             longest=longest,
             # `optax.apply_if_finite` is there to survive a batch whose loss is not finite.
@@ -227,9 +226,8 @@ def _run(
             **found,
         }
 
-    walker = Walker(params, state.optimizer, state.cursor, no_loss, jnp.bool_(False))
-    pace = Pace(state.cursor, jnp.int32(0), jnp.int32(min(FIRST_BLOCK, longest)))
-    (walker, pace), history = jax.lax.scan(record, (walker, pace), length=records)
+    start = begin(params, state.optimizer, state.cursor, longest)
+    (walker, pace), history = jax.lax.scan(record, start, length=records)
     if progress:
         bar.report(pace.done, steps, last=True)
     return Result(

@@ -27,4 +27,5 @@ def report(done: jax.Array, steps: jax.Array, *, last: bool = False) -> None:
         if last:
             _open_bars.pop().close()
 
-    jax.debug.callback(show, done, steps, ordered=True)
+    # A program on several devices cannot order its callbacks.
+    jax.debug.callback(show, done, steps, ordered=jax.device_count() == 1)

@@ -10,7 +10,7 @@ import constrax as cx
 from constrax.transforms.common import Tally
 from constrax.transforms.stages import stage_length
 from tests import catalogue
-from tests.tools import largest_intermediate, trajectory
+from tests.tools import compilations, largest_intermediate, trajectory
 
 KEY = jax.random.key(0)
 
@@ -167,3 +167,14 @@ BATCHED = cx.constraints.per_batch(lambda x, batch: x - batch)
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["light_touch", "epro_sgd", "unixgrad"])
+def test_a_loop_without_jit_does_not_compile_at_every_step(name):
+    optimizer, params = catalogue.CATALOGUE[name].build(), catalogue.start()
+    state = optimizer.init(params)
+    for warm in (False, True):
+        with compilations() as programs:
+            for _ in range(4):
+                _, state = optimizer.update(params, state, params)
+        assert not (warm and programs)
