@@ -82,7 +82,7 @@ def against_scikit_learn(columns):
         "averaged Pegasos, batch 64": (functools.partial(pegasos, *data, seen, 64), 1),
     }
     theirs, *ours = race(
-        lambda: peer.fit(*data).coef_[0], *(fn for fn, _ in sides.values()), repeats=3
+        lambda: peer.fit(*data).coef_[0], *(fn for fn, _ in sides.values()), repeats=1
     )
     their_error = check("SGDClassifier", theirs, *data)
     for (name, (_, target)), timing in zip(sides.items(), ours, strict=True):
@@ -101,7 +101,7 @@ def against_scikit_learn(columns):
 
 @case
 def sparse_svm_width():
-    seen = whole_stages(18)
+    seen = whole_stages(17)
     wide, narrow = examples(10**7), examples(10**6)
     for name, fit in [("SASC", sasc), ("averaged Pegasos", pegasos)]:
         timings = race(*(functools.partial(fit, *data, seen) for data in (wide, narrow)), repeats=1)
