@@ -69,8 +69,8 @@ def sparse_sasc_svm(
     if operator_norm is None:
         operator_norm = _largest_row_norm(examples) or 1.0
     checks.scalar("operator_norm", operator_norm, above=0)
-    numbers = (value * 1.0 for value in (learning_rate, growth, operator_norm))
-    method = Sasc(*numbers, first_stage, bool(strongly_convex))  # type: ignore[call-arg]
+    rate, omega, norm = learning_rate * 1.0, growth * 1.0, operator_norm * 1.0
+    method = Sasc(rate, omega, norm, first_stage, bool(strongly_convex))
     seed = seed_from(key, "smoothed penalty")
     return _fit(method, examples, width, seed, steps, batch_size, metrics, record_every, one_kernel)
 
@@ -148,7 +148,7 @@ def _examples(features: Any, labels: Any) -> tuple[Examples, int]:
         raise ValueError(f"features has entries that are infinite in {dtype}; rescale them")
     layout = columns.astype(np.int32, copy=False), csr.indptr.astype(np.int32, copy=False)
     signs = as_signs("labels", labels, csr.shape[0]).astype(dtype)
-    return Examples(narrowed, *layout, signs), csr.shape[1]
+    return Examples._make((narrowed, *layout, signs)), csr.shape[1]
 
 
 def _largest_row_norm(examples: Examples) -> float:
