@@ -41,8 +41,8 @@ def available() -> bool:
     return untraced and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def call(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`loop(*args)`, as one kernel if that is known to be safe and small."""
+def call(loop: Callable[..., PyTree], *args: PyTree, vetted: bool = False) -> PyTree:
+    """`loop(*args)`, as one kernel if that is known to be safe and small, or the caller knows."""
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*args)
     inputs = closed.consts, jax.tree.leaves(args)
 
@@ -52,7 +52,8 @@ def call(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
         # XLA aborts the process if the kernel never reads one of its inputs, so it reads them all.
         return results, [array.reshape(-1)[0] for array in (*constants, *leaves)]
 
-    if _suits(closed.jaxpr) and all(map(_entries, [*closed.jaxpr.constvars, *closed.jaxpr.invars])):
+    filled = all(map(_entries, [*closed.jaxpr.constvars, *closed.jaxpr.invars]))
+    if filled and (vetted or _suits(closed.jaxpr)):
         results, _ = set_xla_metadata(kernel(*inputs), xla_cpu_small_call=True, inlineable=False)
     else:
         results = jax.core.eval_jaxpr(closed.jaxpr, inputs[0], *inputs[1])

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from constrax._core.rows import take
+from constrax.loops import one_kernel
 
 # Entries handled at a time. A kernel's loops store their counters at every turn, which stalls the
 # loads of a loop over single entries.
@@ -91,8 +91,6 @@ def take_steps(
     """Takes the first `count` steps of a plan; with `fuse`, as one CPU kernel."""
     step = _row_by_row if fuse else _all_rows_at_once
 
-    # XLA aborts on a kernel with an argument that it does not read.
-    @jax.jit
     def loop(table: jax.Array, entries: Entries, batches: Batch, count: jax.Array) -> Carry:
         def one(index: jax.Array, carry: Carry) -> Carry:
             batch = Batch(*(_entry(field, index) for field in batches))
@@ -103,9 +101,9 @@ def take_steps(
 
     spans = take(examples.starts, plan.rows), take(examples.starts, plan.rows + 1)
     batches = Batch(*spans, take(examples.signs, plan.rows), plan.scales, plan.gains)
-    carry = loop(table, Entries(examples.values, examples.columns), batches, count)
-    # `one_kernel.call` would refuse the table for its size, though a step writes little of it.
-    return set_xla_metadata(carry, xla_cpu_small_call=True, inlineable=False) if fuse else carry
+    args = table, Entries(examples.values, examples.columns), batches, count
+    # The table is large, but a step touches little of it.
+    return one_kernel.call(loop, *args, vetted=True) if fuse else loop(*args)
 
 
 def _entry(array: jax.Array, index: jax.Array) -> jax.Array:
