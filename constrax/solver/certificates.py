@@ -25,10 +25,15 @@ def infeasible(phi: Subproblem, end: Iterate, jacobian: Operator, sizes: Sizes) 
     """
     problem, rounding = phi.problem, scales.rounding(end.x)
     violations = end.shifted.moved(-phi.centre.multipliers / phi.penalties).excess()
+    # Rows that sit on their bounds balance the others with steps of either sign.
+    steps, blur = phi.unshifted(end.shifted), 10 * rounding * sizes.norms * phi.span
+    violations = jnp.where(jnp.abs(steps) <= blur, steps, violations)
     weights = phi.penalties * violations
+    # Jᵀv is a difference of gradients, whose rounding error grows with the multipliers.
+    carried = jnp.clip(jnp.abs(phi.centre.multipliers), jnp.abs(weights), 10 * jnp.abs(weights))
     real, amount, parts = tally(
-        peaks=[jnp.abs(violations) > 30 * rounding * sizes.norms * phi.span],
-        sums=[weights * violations, (weights * sizes.norms) ** 2],
+        peaks=[jnp.abs(violations) > 10 * blur],
+        sums=[weights * violations, (carried * sizes.norms) ** 2],
     )
     pull, offsets = jacobian.combine(weights), jnp.zeros_like(end.x)
     for j, term in enumerate(problem.terms):

@@ -24,7 +24,7 @@ class Descent(NamedTuple):
     Attributes:
         size: The norm of φ's gradient, in units.
         residual: How far the rows and terms are from feasibility and complementarity, in units.
-        exact: Whether that is no more than rounding.
+        exact: Whether that is down to rounding, or far below the aim.
         moved: The distance from the centre, relative to the size of x.
         solved: Whether the gradient is small enough.
         futile: How many steps achieved nothing, or ran out of products.
@@ -58,6 +58,7 @@ def descend(
     problem, centre, units = phi.problem, phi.centre, sizes.units
     rounding = scales.rounding(units)
     noise = sizes.noise + rounding / 4 * len(problem.terms) * phi.stiffness * sizes.lengths
+    fine = aim / 100
     negligible = jnp.maximum(noise, 0.1 * aim * sizes.slopes)
 
     def advance(state: Descent) -> Descent:
@@ -70,7 +71,8 @@ def descend(
         residual, inexact, switched, energy = tally(
             peaks=[
                 finite(rows / sizes.norms),
-                jnp.abs(rows) > rounding / 2 * sizes.rows,
+                jnp.abs(rows)
+                > jnp.maximum(rounding / 2 * sizes.rows, fine * jnp.minimum(sizes.rows, 1)),
                 active != state.active,
             ],
             sums=[phi.penalties * rows**2],
@@ -82,7 +84,7 @@ def descend(
                 x / units,
                 (x - centre.x) / sizes.lengths,
                 terms / units,
-                terms > rounding / 2 * sizes.lengths,
+                terms > jnp.maximum(2 * rounding, fine) * sizes.lengths,
                 ~(jnp.abs(gradient) <= negligible),
             ],
             sums=[

@@ -139,7 +139,9 @@ class Problem:
         height, width = self.height, x.size
         if height == 0:
             return jnp.zeros((0, width), x.dtype)
-        if not all(isinstance(leaf, Linear | Pairs | PerRow) for leaf in self._innermost()):
+        by_rows = all(isinstance(leaf, Linear | Pairs | PerRow) for leaf in self._innermost())
+        # Products leave the rows of a whole family on their devices; picking rows would not.
+        if self.present is None or not by_rows:
             columns = operators.tabulate(jax.linearize(self.outputs, x)[1], x, self.work)
             return operators.finite(columns.T)
 
@@ -148,7 +150,7 @@ class Problem:
             return trees.flat(pullback(jnp.ones(1, x.dtype)))
 
         rows = operators.finite(jax.vmap(gradient)(jnp.arange(height, dtype=jnp.int32)))
-        return rows if self.present is None else jnp.where(self.present[:, None], rows, 0)
+        return jnp.where(self.present[:, None], rows, 0)
 
     def jacobian(self, x: jax.Array, *, briefly: bool = False) -> Operator:
         """The Jacobian of c. For brief use a matrix is not worth building."""

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax.solver.operators import Operator, Stored, dot, finite
-from constrax.solver.tallies import tally
+from constrax.solver.tallies import tally, total
 
 _SWEEPS = 12
 
@@ -43,17 +43,21 @@ def units(gradient: jax.Array, jacobian: Operator, hessian: Operator) -> jax.Arr
         return ones
     curvature = jnp.abs(jnp.diagonal(hessian.entries))
     slope = jnp.where(curvature == 0, gradient, 0)
-    squares = finite(jnp.concatenate([jacobian.entries**2, curvature[None], slope[None] ** 2]))
-    pattern = jnp.sign(squares)
-    counts = dot(pattern, ones)
-    # A row with one entry says nothing of how variables compare.
-    counts = jnp.where(counts > 1, counts, 0)
-    appearances = dot(jnp.sign(counts), pattern)
-    limit = float(jnp.finfo(squares.dtype).max) ** 0.4
+
+    def block(squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+        counts = dot(jnp.sign(squares), ones)
+        # A row with one entry says nothing of how variables compare.
+        return squares, jnp.where(counts > 1, counts, 0)
+
+    rows, loss = block(finite(jacobian.entries**2)), block(finite(jnp.stack([curvature, slope**2])))
+    # The loss weighs half as much as all constraints, whose tiny entries would else blow units up.
+    blocks = (*rows, 1), (*loss, jnp.maximum(total(rows[1]) / (2 * gradient.size), 1))
+    appearances = sum(w * dot(jnp.sign(counts), jnp.sign(table)) for table, counts, w in blocks)
+    limit = float(jnp.finfo(gradient.dtype).max) ** 0.4
 
     def sweep(_: jax.Array, columns: jax.Array) -> jax.Array:
-        rows = finite(counts / dot(squares, columns))
-        return jnp.clip(positive_or(appearances / dot(rows, squares), 1), 1 / limit, limit)
+        sums = sum(w * dot(finite(n / dot(table, columns)), table) for table, n, w in blocks)
+        return jnp.clip(positive_or(appearances / sums, 1), 1 / limit, limit)
 
     columns = jax.lax.fori_loop(0, _SWEEPS, sweep, ones)
     return jnp.sqrt(columns / typical(columns))

@@ -55,7 +55,7 @@ def direct_check(width: int, height: int) -> bool:
 
 
 def wanted(previous: Stage, status: jax.Array) -> jax.Array:
-    """Whether the stage after `previous` has anything to add to a run that ended with this status."""
+    """Whether the stage after `previous` can add to a run that ended with this status."""
     if previous.method in (Method.HASTY, Method.DUAL):
         return (status == STRAINED) | (status == STALLED)
     return status == CROWDED

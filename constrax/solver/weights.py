@@ -116,11 +116,16 @@ class Weights(NamedTuple):
         problem, rounding = phi.problem, scales.rounding(self.level)
         lagging = end.residual > (0.1 if problem.direct else 0.25) * self.residual
         easy = (end.steps <= _EASY_STEPS) & problem.direct & problem.linear
+        travel = end.moved * phi.span
+        easy &= end.residual > 1e-5 * travel
+        # The penalty's rounding sets a floor under the ridge, which then holds x back.
+        blur = rounding * self.level
+        hampered = (blur > self.damping) & (end.residual < 1e-4 * blur * travel)
         # After a subproblem that took many steps, the next should be close to it.
         hard = end.steps > _HARD_STEPS
         factor = jnp.where((lagging | easy) & end.solved, jnp.where(hard, 5, 10), 1)
         factor = jnp.where(~end.solved & (end.futile >= 1) & ~lagging, 0.3, factor)
-        factor = jnp.where(end.escaped, 10, jnp.where(end.exact, 0.1, factor))
+        factor = jnp.where(end.escaped, 10, jnp.where(end.exact | hampered, 0.1, factor))
         level = jnp.clip(self.level * factor, 1, rounding**-0.7)
         factor = jnp.where(end.escaped, 10, jnp.where(hard, 0.5, 0.2))
         # With less damping, rounding would drive x about a face on which the loss is constant.

@@ -13,7 +13,8 @@ from constrax.solver.outcome import CROWDED, PAUSED, RUNNING, STALLED, STRAINED,
 from constrax.solver.problem import Point, Problem
 from constrax.solver.tallies import peak, tally
 
-_MAX_ROUNDS = 200
+_MAX_ROUNDS = 100
+_HASTY_ROUNDS = 4
 _MAX_CROWDED = 4
 _UNWEIGHED_ROUNDS = 8
 _PAUSE = 0.02
@@ -44,9 +45,12 @@ class _Round(NamedTuple):
 def solve(
     problem: Problem, start: Outcome, limits: Limits, size: int, direct: bool, patient: bool
 ) -> Outcome:
-    """Solves with `size` rows at a time: some kept from the last round, the others most violated."""
+    """Solves with `size` rows at a time: some from the last round, the others most violated."""
     height = problem.height
     keep = min(size // 2, max(size // 4, 2 * problem.target.size))
+
+    # Inexact rounds are quick, but only exact ones are sure to make progress.
+    hasty = _HASTY_ROUNDS if height <= _CHEAP_SCAN * size else 1
 
     def play(state: _Round) -> _Round:
         outcome, indices = state.outcome, state.indices
@@ -82,9 +86,7 @@ def solve(
             )
             few = problem.restricted(jnp.minimum(chosen, height - 1), chosen < height)
             few = few.stored(point.x) if direct else few
-            hurry = (
-                ~feasible & (crowded == 0) & ((state.count == 0) | (height <= _CHEAP_SCAN * size))
-            )
+            hurry = ~feasible & (crowded == 0) & (state.count < hasty)
             begin = Outcome.at(point, outcome.steps)._replace(home=outcome.home, status=status)
             solved = lagrangian.solve(few, begin, limits, patient, jnp.where(hurry, _PAUSE, 0))
             moved = peak((solved.point.x - x) / solved.lengths) > limits.tol
@@ -119,8 +121,10 @@ def _verdict(
     spent = (outcome.steps >= limits.steps) & (count > 0)
     last = (crowded > _MAX_CROWDED) | (count >= _MAX_ROUNDS) | (status == Status.UNBOUNDED)
     last |= (outcome.home > 0) & (peak(outcome.point.x) > 1000 * outcome.home)
+    last |= (status == STALLED) | (count > _UNWEIGHED_ROUNDS) & (outcome.steps > limits.steps // 2)
     final = (status == Status.CONVERGED) & (feasible | (last | spent) & (error <= limits.tol))
-    final |= (status == STALLED) & feasible
+    # All rows would not help where the working set has come as near as rounding lets it.
+    final |= (status == STALLED) & feasible & (outcome.error <= 100 * limits.tol)
     for code in (Status.INFEASIBLE, Status.DIVERGED, STRAINED):
         final |= status == code
     otherwise = jnp.where(spent, Status.MAX_STEPS, jnp.where(last, CROWDED, RUNNING))
