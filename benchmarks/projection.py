@@ -84,8 +84,8 @@ def mpax_compiled(A, b, target):
         problem = mpax.create_qp(
             jnp.eye(width), -target, *none, *rows, -free, free, use_sparse_matrix=False
         )
-    solver = mpax.raPDHG(eps_abs=1e-6, eps_rel=1e-6, verbose=False)
-    solve = jax.jit(lambda problem: solver.optimize(problem).primal_solution)
+        solver = mpax.raPDHG(eps_abs=1e-6, eps_rel=1e-6, iteration_limit=10_000, verbose=False)
+        solve = jax.jit(lambda qp: solver.optimize(qp).primal_solution).lower(problem).compile()
 
     def run():
         with jax.enable_x64(True):
@@ -99,18 +99,17 @@ def ours(family, target):
     return lambda: project(target, family, tol=ACCURACY)
 
 
-def check(name, found, exact):
-    error = np.abs(np.asarray(found) - exact).max()
-    require(error <= ACCURACY, f"{name} is {error:.1e} from the answer")
-
-
 def compare(title, mine, exact, peers, note=DTYPES):
-    """Rows for peers given as (name, answer, seconds, target)."""
+    """Rows for peers given as (name, a function that gives answer and seconds, target)."""
     require(mine.value.status == Status.CONVERGED, "project converges")
-    check("project", mine.value.solution, exact)
-    for name, found, time, target in peers:
-        check(name, found, exact)
-        yield Row(title, name, mine.best, time, target, mine.compilation, note=note)
+    error = np.abs(np.asarray(mine.value.solution) - exact).max()
+    require(error <= ACCURACY, f"project is {error:.1e} from the answer")
+    for name, run, target in peers:
+        found, time = run()
+        # A peer that stops short is credited with the time at which it stopped.
+        error = np.abs(np.asarray(found) - exact).max()
+        short = "" if error <= ACCURACY else f"; {name} stopped {error:.0e} from the answer"
+        yield Row(title, name, mine.best, time, target, mine.compilation, note=note + short)
 
 
 def against_growing(A, b, target, sizes):
@@ -130,8 +129,8 @@ def project_million():
     A, b, target = half_spaces(10**6)
     mine, growing, note, A, exact = against_growing(A, b, target, (300, 1000, 3000))
     peers = [
-        ("DAQP on a working set", growing.value, growing.best, 2),
-        ("DAQP", *seconds(lambda: daqp_direct(A, b, target)), 100),
+        ("DAQP on a working set", lambda: (growing.value, growing.best), 2),
+        ("DAQP", lambda: seconds(lambda: daqp_direct(A, b, target)), 100),
     ]
     yield from compare("`project`, 10⁶ half-spaces, d = 100", mine, exact, peers, note)
 
@@ -142,15 +141,24 @@ def project_thousands():
     mine, growing, note, A, exact = against_growing(A, b, target, (100, 300, 1000))
     by_columns, sparse = np.asfortranarray(A), scipy.sparse.csc_matrix(A)
     (direct,) = race(lambda: daqp_direct(A, b, target))
-    (first_order,) = race(mpax_compiled(A, b, target), repeats=1)
     peers = [
-        ("DAQP on a working set", growing.value, growing.best, 1),
-        ("DAQP", direct.value, direct.best, 30),
-        ("PIQP", *seconds(lambda: piqp_dense(by_columns, b, target)), 30),
-        ("Clarabel", *seconds(lambda: clarabel_sparse(sparse, b, target, 1e-7)), 30),
-        ("MPAX", first_order.value, first_order.best, 30),
+        ("DAQP on a working set", lambda: (growing.value, growing.best), 1),
+        ("DAQP", lambda: (direct.value, direct.best), 30),
+        ("PIQP", lambda: seconds(lambda: piqp_dense(by_columns, b, target)), 30),
+        ("Clarabel", lambda: seconds(lambda: clarabel_sparse(sparse, b, target, 1e-7)), 30),
+        ("MPAX", lambda: seconds(mpax_compiled(A, b, target)), 30),
     ]
     yield from compare("`project`, 20,000 half-spaces, d = 100", mine, exact, peers, note)
+
+
+def certified(family, A, target):
+    """The projection onto A x <= 0 in float64, with its optimality conditions checked in NumPy."""
+    with jax.enable_x64(True):
+        result = project(target, family, tol=1e-11)
+    x, y = np.asarray(result.solution), np.asarray(result.multipliers)
+    residuals = x - target + A.T @ y, np.minimum(y, -(A @ x))
+    require(max(np.abs(r).max() for r in residuals) <= 1e-9, "the reference is optimal")
+    return x
 
 
 @case
@@ -161,9 +169,9 @@ def project_lattice():
     A = (identity[np.asarray(family.low)] - identity[np.asarray(family.high)]).tocsc()
     b = np.zeros(A.shape[0])
     (mine,) = race(ours(family, target), repeats=10)
-    exact = clarabel_sparse(A, b, target, 1e-13)
+    exact = certified(family, A, target)
     peers = [
-        ("Clarabel", *seconds(lambda: clarabel_sparse(A, b, target, 1e-10)), 100),
-        ("OSQP", *seconds(lambda: osqp_sparse(A, b, target)), 100),
+        ("Clarabel", lambda: seconds(lambda: clarabel_sparse(A, b, target, 1e-10)), 100),
+        ("OSQP", lambda: seconds(lambda: osqp_sparse(A, b, target)), 100),
     ]
     yield from compare("`project`, 2¹² lattice", mine, exact, peers)

@@ -161,8 +161,9 @@ def _reviewed(
     passes = state.passes + passing
     progress = (error < 0.7 * best.error) | first | travelling & (state.passes == 0)
     idle = jnp.where(progress & (state.count < _MAX_UPDATES), 0, state.idle + 1)
-    level = (state.fall <= scales.rounding(error)) & (state.passes > 0)
-    settled = (error <= limits.aim) & ((state.moved <= 10 * limits.aim) | level) | (error == 0)
+    # On a face where the loss is constant, x need not come to rest.
+    level = (state.fall <= scales.rounding(error)) & (state.passes > 2)
+    settled = (error <= limits.aim) & ((state.moved <= 2 * limits.aim) | level) | (error == 0)
     tired = (idle >= _EXTRA_PASSES) | (passes > 4 * _EXTRA_PASSES)
     spent = best.steps >= limits.steps
     ends: dict[int, jax.Array] = {

@@ -62,7 +62,7 @@ def solve(
         worst = reductions.largest(outside)
         scores, error = _weighed(problem, state, outside, worst, rows.output, limits)
         violation, active = tally(peaks=[jnp.maximum(inside, 0)], sums=[jnp.sign(jnp.abs(y))])
-        feasible = error <= jnp.where(state.moved, limits.aim, limits.tol)
+        feasible = error <= jnp.where(state.moved, limits.aim / 100, limits.tol)
         crowded = state.crowded + ((active > keep) & ~feasible)
         status = _verdict(outcome, feasible, error, crowded, state.count, limits)
 
