@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from constrax._core import checks, compiled, reductions, trees
+from constrax._core import checks, compiled, reductions, rows, trees
 from constrax._core.types import PyTree
 from constrax.constraints import Constraints
 from constrax.constraints.base import check_family
@@ -65,6 +65,8 @@ def sweep(
             on all the data, or on 64 drawn batches; give it if the objective has a proximal term.
         shuffle: False takes the rows in order, as in an online problem.
         chunk_size: How many settings run at once. By default as many as fit in about a gigabyte.
+            With one seed, 1 runs them in turn without `vmap`, which is faster for a method whose
+            work varies from step to step, such as `practical_light_touch`.
         mesh: Devices to spread the settings over.
     """
     if isinstance(optimizer, optax.GradientTransformation):
@@ -202,4 +204,12 @@ def _sweep(
         return result, value, constraints.violation(x)
 
     # Seeds go outside, so that all settings share one seed's batches instead of each drawing them.
-    return jax.vmap(jax.vmap(one, (0, None)), (None, 0), out_axes=1)(settings, seeds)
+    found = _each(lambda seed: _each(lambda setting: one(setting, seed), settings), seeds)
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found)
+
+
+def _each(fn: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+    """`vmap`, except of a single row: a batched loop copies all that it carries at every trip."""
+    if rows.length(batch) > 1:
+        return jax.vmap(fn)(batch)
+    return jax.tree.map(lambda leaf: leaf[None], fn(jax.tree.map(lambda leaf: leaf[0], batch)))

@@ -50,6 +50,12 @@ def test_the_table_labels_every_run(found):
     assert "2 feasible" in repr(found)
 
 
+def test_single_runs_in_turn_equal_the_batched_ones(found):
+    in_turn = sweep(seeds=[7], chunk_size=1)
+    np.testing.assert_array_equal(in_turn.results.status, found.results.status[:, 1:])
+    np.testing.assert_allclose(in_turn.score[:4], found.score[:4, 1:], rtol=1e-4)
+
+
 def test_chunks_share_one_program_and_change_nothing(found):
     with compilations() as programs:
         chunked = sweep(grid=pandas.DataFrame(found.settings).to_dict("records")[:5], chunk_size=2)
