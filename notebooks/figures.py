@@ -87,6 +87,13 @@ def slope(axis, exponent, x, y, label, **style):
     axis.plot(x, float(y) * (x / x[0]) ** exponent, label=label, **style)
 
 
+def plain_ticks(axis):
+    """Labels a logarithmic y axis that spans a decade or two with 0.01, 0.02, 0.05 and so on."""
+    axis.yaxis.set_major_locator(plt.LogLocator(subs=(1, 2, 5)))
+    axis.yaxis.set_major_formatter("{x:g}")
+    axis.yaxis.set_minor_formatter("")
+
+
 def legend(figure, columns=6):
     """One legend below all the panels, with each label once."""
     entries = {}

@@ -15,7 +15,7 @@ def timed(work, *args):
     return result, time.perf_counter() - start
 
 
-def trace(optimizer, problem, stops, measure, *, batch_size, seeds=1, budget=np.inf):
+def trace(optimizer, problem, stops, measure, *, batch_size, seeds=1):
     """Runs an optimizer, and pauses the clock at each of some steps to measure its progress.
 
     Args:
@@ -25,7 +25,6 @@ def trace(optimizer, problem, stops, measure, *, batch_size, seeds=1, budget=np.
         measure: From the `Result` so far to a dictionary of numbers.
         batch_size: The rows in a batch.
         seeds: The number of runs. Each takes the data in an order of its own.
-        budget: The first run ends at the first stop after this many seconds, and the others there.
 
     Returns:
         "step", and "seconds" without compilation and each measurement, with one row a seed.
@@ -46,9 +45,6 @@ def trace(optimizer, problem, stops, measure, *, batch_size, seeds=1, budget=np.
                 raise RuntimeError(f"the run with seed {seed} failed. {result}")
             total += seconds
             records.append({"seconds": total, **measure(result)})
-            if seed == 0 and total > budget:
-                break
-        stops = stops[: len(records)]
         runs.append(records)
     columns = {name: [[row[name] for row in run] for run in runs] for name in runs[0][0]}
     return {"step": np.array(stops), **{name: np.array(c, float) for name, c in columns.items()}}

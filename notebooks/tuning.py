@@ -5,7 +5,7 @@ import numpy as np
 import constrax as cx
 
 
-def tune(method, problem, start, score, *, steps, batch_size, factor=4, rounds=8):
+def tune(method, problem, start, score, *, steps, batch_size, factor=4, rounds=8, floors=None):
     """Sweeps a setting's neighbours, and moves to the best until the setting beats them all.
 
     A neighbour has one value multiplied or divided by `factor`.
@@ -19,11 +19,14 @@ def tune(method, problem, start, score, *, steps, batch_size, factor=4, rounds=8
         batch_size: The rows in a batch.
         factor: The ratio of neighbouring values.
         rounds: The most moves. With 0 the answer is `start`.
+        floors: For some names, a value below which no neighbour is tried.
     """
     best, scores = tuple(map(float, start.values())), {}
+    moves = float(factor) ** np.vstack([np.eye(len(best)), -np.eye(len(best))])
+    least = [(floors or {}).get(name, 0) for name in start]
     for _ in range(rounds):
-        moves = float(factor) ** np.vstack([np.eye(len(best)), -np.eye(len(best))])
-        new = [s for s in [best, *map(tuple, best * moves)] if s not in scores]
+        near = [tuple(setting) for setting in best * moves if np.all(setting >= least)]
+        new = [s for s in [best, *near] if s not in scores]
         if not new:
             break
         found = cx.sweep(
