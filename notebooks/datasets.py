@@ -239,7 +239,7 @@ def _decode(path):
 def _cells(path):
     """A delimited file as trimmed strings, without its comments and empty rows."""
     lines = [line for line in _decode(path).split("\n") if line.strip(' \t,;"')]
-    lines = [line for line in lines if not line.lstrip('"').startswith(("|", "#"))]
+    lines = [line for line in lines if not line.lstrip('"').startswith(("|", "# "))]
     _require(len(lines), "it is empty")
     delimiter = max(";\t,", key=lines[0].count)
     cells = pd.read_csv(
@@ -277,6 +277,7 @@ def _read_demand(path):
     cells = _cells(path)
     column = cells.iloc[0].str.upper() == "TOTALDEMAND"
     _require(column.sum() == 1 and len(cells) > 1, "it needs one column headed TOTALDEMAND")
+    _require(cells.iloc[-1] != "", "its last row has empty cells; remove it if it is a total")
     return _numbers(cells[1:].loc[:, column])[:, 0]
 
 

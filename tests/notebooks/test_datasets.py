@@ -124,6 +124,7 @@ def test_wine_reads_the_same_however_it_was_saved(datasets, put, content):
     ("content", "message"),
     [
         (WINES.replace(",", ";").replace(".", ","), "row 1 has '0,5'"),
+        ("#DIV/0!" + WINES[1:], "row 1 has '#DIV/0!'"),
         (WINES[:-4], "row 2 has ''"),
         (WINES.replace(",6\n", ",6.5\n"), "not a score"),
     ],
@@ -164,6 +165,9 @@ def test_adults_test_file_has_a_junk_line_and_dotted_labels(datasets, put):
 def test_demand_is_found_by_its_heading(datasets, put):
     put(DEMAND, "RRP,TOTALDEMAND\n58,6598.5\n-3,7000\n")
     assert datasets.electricity_demand().values.tolist() == [6598.5, 7000]
+    put(DEMAND, "RRP,TOTALDEMAND\n58,6598.5\n-3,7000\n,13598.5\n")
+    with pytest.raises(ValueError, match="a total"):
+        datasets.electricity_demand()
 
 
 def test_prices_are_not_taken_for_relatives(datasets, put):

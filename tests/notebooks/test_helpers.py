@@ -24,7 +24,9 @@ def test_tuning_walks_to_the_best_step_from_either_side(beside_notebooks, start)
 
 def test_tuning_stays_above_a_floor(beside_notebooks):
     options = {"steps": 5, "batch_size": 1, "factor": 2, "floors": {"learning_rate": 1.2}}
-    best = beside_notebooks("tuning").tune(optax.sgd, BOWL, {"learning_rate": 6}, distance, **options)
+    best = beside_notebooks("tuning").tune(
+        optax.sgd, BOWL, {"learning_rate": 6}, distance, **options
+    )
     assert best == {"learning_rate": 1.5}
 
 
