@@ -51,7 +51,7 @@ class _State(NamedTuple):
     origin: tuple[jax.Array, ...]
     moved: jax.Array
     fall: jax.Array
-    count: jax.Array
+    updates: jax.Array
     passes: jax.Array
     idle: jax.Array
     doubts: jax.Array
@@ -74,7 +74,7 @@ def solve(
     products = min(10 * width + 50, _MAX_PRODUCTS) if patient else _HASTY_PRODUCTS
 
     def update(state: _State) -> _State:
-        point, first = state.point, state.count == 0
+        point, first = state.point, state.updates == 0
         local, jacobian = problem.at(point.x), problem.jacobian(point.x)
         curvature, hessian = state.curvature.at(problem, point.x, point.multipliers)
         graded = _without_idle_multipliers(problem, point, local)
@@ -112,7 +112,7 @@ def solve(
             weights=state.weights.adapted(phi, end, limits.aim),
             moved=end.moved,
             fall=scales.ratio(jnp.abs(last.local.loss - local.loss), grade.worth),
-            count=state.count + 1,
+            updates=state.updates + 1,
             doubts=doubts,
         )
 
@@ -142,7 +142,7 @@ def _reviewed(
     pause: jax.Array | None,
 ) -> _State:
     """Records the point if it is the best so far, and decides whether the run is over."""
-    problem, error, best, first = phi.problem, grade.error, state.best, state.count == 0
+    problem, error, best, first = phi.problem, grade.error, state.best, state.updates == 0
     origin = choose(first, (phi.span, sizes.force, grade.distance), state.origin)
     home, wandered = best.home, jnp.bool_(False)
     # Small residuals prove little while the point still travels downhill.
@@ -156,11 +156,11 @@ def _reviewed(
         home = scales.positive_or(home, jnp.maximum(jnp.maximum(phi.span * unit, 1), drop))
         wandered = sizes.extent > 10 * origin[0]
         # Far along a valley, rounding hides the slope that leads on.
-        passing &= ~wandered | (noise <= 0.1 * jnp.maximum(origin[1], sizes.force))
+        passing &= ~wandered | (noise <= jnp.sqrt(limits.tol) * jnp.maximum(origin[1], sizes.force))
 
     passes = state.passes + passing
     progress = (error < 0.7 * best.error) | first | travelling & (state.passes == 0)
-    idle = jnp.where(progress & (state.count < _MAX_UPDATES), 0, state.idle + 1)
+    idle = jnp.where(progress & (state.updates < _MAX_UPDATES), 0, state.idle + 1)
     # On a face where the loss is constant, x need not come to rest.
     level = (state.fall <= scales.rounding(error)) & (state.passes > 2)
     settled = (error <= limits.aim) & ((state.moved <= 2 * limits.aim) | level) | (error == 0)

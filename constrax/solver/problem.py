@@ -218,7 +218,7 @@ def build(
     def flat_loss(x: jax.Array) -> jax.Array:
         assert loss is not None
         value = loss(trees.unflat(x, like))
-        if jax.tree.structure(value).num_nodes != 1 or value is None or jnp.size(value) != 1:
+        if value is None or isinstance(value, tuple | list | dict) or jnp.size(value) != 1:
             shapes = jax.tree.map(jnp.shape, value)
             raise ValueError(f"loss must return one number, but it returned shape {shapes}")
         return jnp.asarray(value, x.dtype).reshape(())

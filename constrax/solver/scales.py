@@ -57,7 +57,7 @@ def units(gradient: jax.Array, jacobian: Operator, hessian: Operator) -> jax.Arr
 
     def sweep(_: jax.Array, columns: jax.Array) -> jax.Array:
         sums = sum(w * dot(finite(n / dot(table, columns)), table) for table, n, w in blocks)
-        return jnp.clip(positive_or(appearances / sums, 1), 1 / limit, limit)
+        return jnp.clip(positive_or(jnp.divide(appearances, sums), 1), 1 / limit, limit)
 
     columns = jax.lax.fori_loop(0, _SWEEPS, sweep, ones)
     return jnp.sqrt(columns / typical(columns))

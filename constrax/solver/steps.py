@@ -108,7 +108,7 @@ def take(
     length = phi.search(x, shifted, normals, direction, change, slope, bend + damping, longest)
     move = _Move(length * direction, length * change, length * bent, length * slope)
     if problem.spherical:
-        iterate, fraction = _moved(phi, last.iterate, sizes, move, 1.0), 1.0
+        iterate, fraction = _moved(phi, last.iterate, sizes, move, 1.0), jnp.ones_like(slope)
     else:
         iterate, fraction, foreseen = _backtracked(phi, last.iterate, sizes, move)
         curvature = curvature._replace(stale=~foreseen)

@@ -119,7 +119,7 @@ class Subproblem:
         """
         forces, before = self.penalties * change, shifted.excess()
 
-        def refine(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def refine(carry: tuple) -> tuple:
             count, length, low, high, _ = carry
             moved = shifted.moved(length * change)
             rates = (

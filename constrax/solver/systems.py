@@ -55,7 +55,7 @@ def factored(
         tries, _, factor = carry
         return (tries < _MAX_SHIFTS) & ~(factor[-1, -1] > 0)
 
-    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(carry: tuple) -> tuple:
         tries, shift, _ = carry
         first = jnp.maximum(last_shift / 8, 100 * rounding)
         shift = jnp.where(tries == 0, 0, jnp.maximum(8 * shift, first))
@@ -70,7 +70,7 @@ def factored(
 
 
 class _Krylov(NamedTuple):
-    count: jax.Array
+    products: jax.Array
     solution: jax.Array
     residual: jax.Array
     direction: jax.Array
@@ -89,20 +89,20 @@ def iterated(
     first = jnp.sum(gradient**2 / diagonal)
 
     def unfinished(state: _Krylov) -> jax.Array:
-        return (state.count < limit) & (state.energy > accuracy**2 * first) & ~state.flat
+        return (state.products < limit) & (state.energy > accuracy**2 * first) & ~state.flat
 
     def advance(state: _Krylov) -> _Krylov:
         image = system.times(state.direction)
         curvature = jnp.sum(state.direction * image)
         flat = ~(curvature > 0)
-        length = jnp.where(flat, state.count == 0, state.energy / curvature)
+        length = jnp.where(flat, state.products == 0, state.energy / curvature)
         residual = state.residual - length * image
         energy = jnp.sum(residual**2 / diagonal)
         direction = residual / diagonal + energy / state.energy * state.direction
         solution = state.solution + length * state.direction
-        return _Krylov(state.count + 1, solution, residual, direction, energy, flat)
+        return _Krylov(state.products + 1, solution, residual, direction, energy, flat)
 
     zeros = jnp.zeros_like(gradient)
     start = _Krylov(jnp.int32(0), zeros, -gradient, -gradient / diagonal, first, jnp.bool_(False))
     end = jax.lax.while_loop(unfinished, advance, start)
-    return operators.finite(end.solution), end.count >= limit
+    return operators.finite(end.solution), end.products >= limit

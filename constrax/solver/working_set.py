@@ -37,7 +37,7 @@ class _Round(NamedTuple):
     indices: jax.Array
     safe: jax.Array
     moved: jax.Array
-    count: jax.Array
+    rounds: jax.Array
     crowded: jax.Array
     done: jax.Array
 
@@ -64,7 +64,7 @@ def solve(
         violation, active = tally(peaks=[jnp.maximum(inside, 0)], sums=[jnp.sign(jnp.abs(y))])
         feasible = error <= jnp.where(state.moved, limits.aim / 100, limits.tol)
         crowded = state.crowded + ((active > keep) & ~feasible)
-        status = _verdict(outcome, feasible, error, crowded, state.count, limits)
+        status = _verdict(outcome, feasible, error, crowded, state.rounds, limits)
 
         def finish() -> _Round:
             final = outcome._replace(
@@ -86,12 +86,12 @@ def solve(
             )
             few = problem.restricted(jnp.minimum(chosen, height - 1), chosen < height)
             few = few.stored(point.x) if direct else few
-            hurry = ~feasible & (crowded == 0) & (state.count < hasty)
+            hurry = ~feasible & (crowded == 0) & (state.rounds < hasty)
             begin = Outcome.at(point, outcome.steps)._replace(home=outcome.home, status=status)
             solved = lagrangian.solve(few, begin, limits, patient, jnp.where(hurry, _PAUSE, 0))
             moved = peak((solved.point.x - x) / solved.lengths) > limits.tol
             moved |= outcome.status == PAUSED
-            return _Round(solved, chosen, point.x, moved, state.count + 1, crowded, state.done)
+            return _Round(solved, chosen, point.x, moved, state.rounds + 1, crowded, state.done)
 
         return jax.lax.cond(status == RUNNING, go_on, finish)
 
@@ -101,7 +101,9 @@ def solve(
         indices = selection.places(y != 0, size)
         first = y.at[indices].get(mode="fill", fill_value=0)
     outcome = start._replace(point=Point(x, first, normals), status=jnp.int32(PAUSED))
-    state = _Round(outcome, indices, x, jnp.bool_(True), *[jnp.int32(0)] * 2, jnp.bool_(False))
+    state = _Round(
+        outcome, indices, x, jnp.bool_(True), jnp.int32(0), jnp.int32(0), jnp.bool_(False)
+    )
     state = jax.lax.while_loop(lambda state: ~state.done, play, state)
     point = state.outcome.point
     multipliers = jnp.zeros(height, x.dtype).at[state.indices].set(point.multipliers, mode="drop")
@@ -145,7 +147,7 @@ def _weighed(
     the search is taking long.
     """
 
-    def weigh(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def weigh(carry: tuple) -> tuple:
         lengths, values, _ = carry
         jacobian = problem.jacobian(state.outcome.point.x)
         if problem.projection:
@@ -155,7 +157,7 @@ def _weighed(
         relative = scales.ratio(values, kkt.row_scales(sizes, outputs, limits.tol))
         return lengths, scales.ratio(values, sizes), reductions.largest(relative)
 
-    long = (state.count >= _UNWEIGHED_ROUNDS) | (state.outcome.steps >= limits.steps)
+    long = (state.rounds >= _UNWEIGHED_ROUNDS) | (state.outcome.steps >= limits.steps)
     needed = (worst > 0) & ((worst <= limits.tol) | ~state.moved | long)
     unweighed = jnp.where(worst > 0, jnp.inf, worst)
     return run_if(needed, weigh, (state.outcome.lengths, values, unweighed))[1:]

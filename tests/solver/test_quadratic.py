@@ -120,7 +120,7 @@ def test_nan_in_the_loss_is_divergence():
 def test_maros_meszaros(data_dir, x64):
     folder = data_dir / "maros-meszaros"
     for row in csv.DictReader((folder / "optimal_values.csv").read_text().splitlines()):
-        file = scipy.io.loadmat(folder / f"{row['name']}.mat")
+        file = scipy.io.loadmat(folder / f"{row['name']}.mat", spmatrix=False)
         q, lower, upper = (file[key].astype(float).ravel() for key in "qlu")
         lower[lower < -1e19], upper[upper > 1e19] = -np.inf, np.inf
         # Padding gives all of them one shape, at which the working set is used.
