@@ -1,0 +1,90 @@
+"""States saved by earlier releases still open and mean the same.
+
+`python -m tests.test_state_format` adds the states that are not recorded yet.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+
+import constrax as cx
+from tests import catalogue
+
+RECORD = Path(__file__).with_name("state_format.json")
+DATA = np.linspace(0.5, 1.5, 10)
+STEPS = 7
+
+
+def with_warm_start():
+    matrix = cx.constraints.min_eigenvalue(0.5).on(lambda x: jnp.diag(x["w"]) + 0.1)
+    return optax.chain(cx.add_exact_penalty(matrix, penalty=1.0), optax.sgd(0.1))
+
+
+OPTIMIZERS = {name: entry.build for name, entry in catalogue.CATALOGUE.items()} | {
+    "track_online": lambda: optax.chain(cx.track_online(catalogue.rows()), optax.sgd(0.1)),
+    "warm_start": with_warm_start,
+}
+
+
+def loss(params, batch):
+    return catalogue.loss(params) * batch.mean()
+
+
+def run(optimizer, params, steps, **options):
+    result = cx.run(optimizer, loss, params, steps=steps, data=DATA, batch_size=3, **options)
+    return result.params, result.state
+
+
+def stored(tree):
+    return {
+        jax.tree_util.keystr(path): [str(leaf.dtype), np.asarray(leaf).tolist()]
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def begin(optimizer, steps):
+    return run(optimizer, catalogue.start(), steps, key=jax.random.key(0))
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_recorded_state_continues_and_a_new_one_passes_through_orbax(name, tmp_path):
+    optimizer = OPTIMIZERS[name]()
+    half, whole = begin(optimizer, STEPS), begin(optimizer, 2 * STEPS)
+    recorded, current = json.loads(RECORD.read_text())[name], stored(half)
+    assert {path: entry[0] for path, entry in recorded.items()} == {
+        path: entry[0] for path, entry in current.items()
+    }
+    leaves = [jnp.asarray(np.array(recorded[path][1], recorded[path][0])) for path in current]
+    params, state = jax.tree.unflatten(jax.tree.structure(half), leaves)
+    params, state = run(optimizer, params, STEPS, state=state)
+    for got, want in zip(
+        jax.tree.leaves((params, cx.solution(state, params))),
+        jax.tree.leaves((whole[0], cx.solution(whole[1], whole[0]))),
+        strict=True,
+    ):
+        np.testing.assert_allclose(got, want, rtol=1e-4, atol=1e-5)
+
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "half", half)
+        checkpointer.wait_until_finished()
+        params, state = checkpointer.restore(tmp_path / "half", begin(optimizer, 0))
+    assert stored(run(optimizer, params, STEPS, state=state)) == stored(whole)
+
+
+if __name__ == "__main__":
+    record = json.loads(RECORD.read_text()) if RECORD.exists() else {}
+    for name in OPTIMIZERS.keys() - record.keys():
+        record[name] = stored(begin(OPTIMIZERS[name](), STEPS))
+    blocks = [
+        f'"{name}": {{\n'
+        + ",\n".join(f"  {json.dumps(path)}: {json.dumps(leaf)}" for path, leaf in state.items())
+        + "\n}"
+        for name, state in sorted(record.items())
+    ]
+    RECORD.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
