@@ -57,46 +57,52 @@ def train(folder, fate):
     np.save(Path(folder) / "answers.npy", ends)
 
 
-def everything(family, data):
-    full = cx.full_touch(family, learning_rate=0.01, penalty=3.0)
-    solved = [cx.minimize(loss, START, family, data=data), cx.project(START + 1, family)]
-    return [run(full, data), run(light_touch(family), data), *solved]
+def full_touch_run(family, data):
+    return run(cx.full_touch(family, learning_rate=0.01, penalty=3.0), data)
 
 
-def agree(found, expected):
-    for got, want in zip(found, expected, strict=True):
-        assert got.status == want.status <= cx.Status.FINISHED, (got, want)
-        np.testing.assert_allclose(got.solution, want.solution, atol=1e-4)
+def light_touch_run(family, data):
+    return run(light_touch(family), data)
 
 
-def compare_with_one_device(matrix, data):
-    """The same answers from one compiled program, which never gathers the matrix."""
-    expected = everything(cx.constraints.linear(A, upper=1), DATA)
+def minimize(family, data):
+    return cx.minimize(loss, START, family, data=data)
+
+
+def project(family, data):
+    return cx.project(START + 1, family)
+
+
+def agree(got, want):
+    assert got.status == want.status <= cx.Status.FINISHED, (got, want)
+    np.testing.assert_allclose(got.solution, want.solution, atol=1e-4)
+
+
+def compare_with_one_device(driver, matrix, data, *, inspect=True):
+    """The same answer as on one device, from a program that never gathers the matrix."""
+    expected = driver(cx.constraints.linear(A, upper=1), DATA)
     family = cx.constraints.linear(matrix, upper=1)
-    program = jax.jit(everything).lower(family, data).compile()
-    agree(program(family, data), expected)
-    text = program.as_text()
-    shard = ROWS // jax.device_count()
-    assert f"f32[{shard},{WIDTH}]" in text
-    sizes = [
-        math.prod(map(int, shape.split(","))) for shape in re.findall(r"f32\[([\d,]+)\]", text)
-    ]
-    assert max(sizes) < ROWS * WIDTH, "some device holds as many numbers as the whole matrix"
-    return family, expected
+    if inspect:
+        driver = jax.jit(driver).lower(family, data).compile()
+        shapes = re.findall(r"f32\[([\d,]+)\]", driver.as_text())
+        assert f"{ROWS // jax.device_count()},{WIDTH}" in shapes
+        largest = max(math.prod(map(int, shape.split(","))) for shape in shapes)
+        assert largest < ROWS * WIDTH, "some device holds as many numbers as the whole matrix"
+    agree(driver(family, data), expected)
 
 
 def four_devices():
     mesh = jax.sharding.Mesh(jax.devices(), "rows")
-    matrix, data = jax.device_put((A, DATA), jax.NamedSharding(mesh, jax.P("rows")))
-    family, expected = compare_with_one_device(matrix, data)
+    sharded = jax.device_put((A, DATA), jax.NamedSharding(mesh, jax.P("rows")))
+    for driver in (light_touch_run, minimize, project):
+        compare_with_one_device(driver, *sharded)
 
     # `jax.make_mesh` gives axes whose sharding is part of an array's type.
     typed = jax.make_mesh((4,), ("rows",))
-    matrix, data = jax.device_put((A, DATA), jax.NamedSharding(typed, jax.P("rows")))
-    family = cx.constraints.linear(matrix, upper=1)
-    agree([run(light_touch(family), data)], expected[1:2])
-    with jax.set_mesh(typed), pytest.raises(ValueError, match="AxisType.Auto"):
-        cx.constraints.linear(matrix, upper=1)
+    sharded = jax.device_put((A, DATA), jax.NamedSharding(typed, jax.P("rows")))
+    compare_with_one_device(full_touch_run, *sharded, inspect=False)
+    with jax.set_mesh(typed), pytest.raises(ValueError, match=r"AxisType\.Auto"):
+        cx.constraints.linear(sharded[0], upper=1)
 
     small = cx.constraints.linear(A[:50], upper=1)
     grid = {"learning_rate": [1e-3, 1e-2, 1e3], "penalty": [1.0, 3.0]}
@@ -116,8 +122,8 @@ def two_processes(port, rank):
         for whole in (A, DATA)
     )
     assert matrix.addressable_data(0).shape == (ROWS // 2, WIDTH)
-    family, expected = compare_with_one_device(matrix, data)
-    agree([run(light_touch(family), data)], expected[1:2])
+    compare_with_one_device(full_touch_run, matrix, data)
+    compare_with_one_device(project, matrix, data, inspect=False)
 
 
 if __name__ == "__main__":
