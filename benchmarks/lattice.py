@@ -11,8 +11,8 @@ from constrax import demo
 
 KEY = jax.random.key(0)
 BUDGET = 40_000
-PROJECTED_BUDGET = 200
-CHECKPOINTS = 20
+PROJECTED_BUDGET = 100
+INTERVALS = 40
 
 
 def decaying(rate):
@@ -21,7 +21,7 @@ def decaying(rate):
 
 @case
 def lattice_ranking():
-    """The goal is 2% above the best loss that FullTouch reaches, and losses are after projection."""
+    """The goal is 2% above the best loss that FullTouch reaches. Losses are after projection."""
     problem = cx.problems.lattice_ranking(*demo.load()[0].pairs())
     family, objective = problem.constraints, jax.jit(problem.loss)
     groups = cx.constraints.aggregate(family, demo.GROUPS)
@@ -36,8 +36,8 @@ def lattice_ranking():
 
     def curve(optimizer, steps):
         result = run(optimizer, 0)
-        for _ in range(CHECKPOINTS):
-            result = run(optimizer, steps // CHECKPOINTS, result.params, state=result.state)
+        for _ in range(INTERVALS):
+            result = run(optimizer, steps // INTERVALS, result.params, state=result.state)
             yield int(result.steps), projected_loss(result.solution)
 
     def quickest(curves):
@@ -45,43 +45,36 @@ def lattice_ranking():
         require(reached, "FullTouch's loss within 2%")
         return min(reached, key=lambda pair: pair[0])[::-1]
 
+    def compare(peer, plan, curves, target):
+        plans = quickest(curves), plan
+        ours, theirs = race(*(lambda plan=plan: run(*plan) for plan in plans), repeats=3)
+        note = f"float32; {plans[0][1]:,} and {plan[1]:,} steps"
+        yield Row(
+            f"LightTouch, time to {peer}'s loss", peer, ours.best, theirs.best, target, note=note
+        )
+        checks = [float(cx.constraint_checks(side.value.state)) for side in (ours, theirs)]
+        if checks[1]:
+            yield Row("LightTouch, checks to that loss", peer, *checks, 10, unit="checks")
+
+    def curves(optimizers, steps):
+        return [(each, list(curve(each, steps))) for each in optimizers]
+
     rates = [decaying(rate) for rate in (16.0, 64.0, 256.0)]
     full = [cx.full_touch(family, learning_rate=rate, penalty=1.0, **shared) for rate in rates]
     sampled = {"penalty": 1.0, "distribution_rate": 1 / 16, "checks": 1, "key": KEY}
     light = [cx.light_touch(groups, learning_rate=rate, **sampled, **shared) for rate in rates]
-    full_curves = [(each, list(curve(each, BUDGET))) for each in full]
-    light_curves = [(each, list(curve(each, BUDGET))) for each in light]
+    full_curves = curves(full, BUDGET)
     goal = 1.02 * min(loss for _, c in full_curves for _, loss in c)
-    plans = quickest(light_curves), quickest(full_curves)
-    ours, theirs = race(*(lambda plan=plan: run(*plan) for plan in plans))
-    note = f"float32; {plans[0][1]:,} and {plans[1][1]:,} steps"
-    yield Row(
-        "LightTouch, time to FullTouch's loss",
-        "FullTouch",
-        ours.best,
-        theirs.best,
-        10,
-        ours.compilation,
-        note=note,
-    )
-    checks = [float(cx.constraint_checks(side.value.state)) for side in (ours, theirs)]
-    yield Row("LightTouch, checks to that loss", "FullTouch", *checks, 10, unit="checks")
+    yield from compare("FullTouch", quickest(full_curves), curves(light, 2 * BUDGET), 10)
 
     # Projected SGD would take many minutes to that loss, so it sets a goal of its own.
-    projected = [cx.projected_sgd(family, learning_rate=rate, answer="weighted") for rate in rates]
+    projected = [
+        cx.projected_sgd(family, learning_rate=rate, answer="weighted")
+        for rate in map(decaying, (1.0, 4.0, 16.0))
+    ]
     ends = [projected_loss(run(each, PROJECTED_BUDGET).solution) for each in projected]
     goal, plan = min(ends), (projected[np.argmin(ends)], PROJECTED_BUDGET)
-    plans = quickest([(each, list(curve(each, 20 * PROJECTED_BUDGET))) for each in light]), plan
-    ours, theirs = race(*(lambda plan=plan: run(*plan) for plan in plans))
-    note = f"float32; {plans[0][1]:,} and {plans[1][1]:,} steps"
-    yield Row(
-        "LightTouch, time to projected SGD's loss",
-        "Projected SGD",
-        ours.best,
-        theirs.best,
-        100,
-        note=note,
-    )
+    yield from compare("projected SGD", plan, curves(light, 40 * PROJECTED_BUDGET), 100)
 
 
 @case

@@ -46,9 +46,14 @@ def sasc_stages_by_entry(A, b, draws, first_rate):
 
 @case
 def sasc_step():
+    yield from sasc_against_loops(100_000, "10⁵ rows")
+    yield from sasc_against_loops(1000, "1,000 rows, which fit in the cache")
+
+
+def sasc_against_loops(rows, size):
     import numba
 
-    rng, rows, rate = np.random.default_rng(0), 100_000, 1e-3
+    rng, rate = np.random.default_rng(0), 1e-3
     A = rng.normal(size=(rows, 100)).astype(np.float32)
     A /= np.linalg.norm(A, axis=1, keepdims=True)
     truth = (rng.normal(size=100) * (np.arange(100) < 10)).astype(np.float32)
@@ -75,7 +80,9 @@ def sasc_step():
         require(np.linalg.norm(side.value - truth) < 2e-3 * np.linalg.norm(truth), "x* to 2e-3")
     for name, peer, target in [("Numba loop", fastest, 1 / 3), ("NumPy loop", plain, 50)]:
         times = ours.best / steps, peer.best / steps
-        yield Row("SASC step, d = 100", name, *times, target, ours.compilation, note="float32")
+        yield Row(
+            f"SASC step, d = 100, {size}", name, *times, target, ours.compilation, note="float32"
+        )
 
 
 @case

@@ -12,10 +12,21 @@ import constrax
 from constrax import demo
 
 PACKAGE = Path(constrax.__file__).parent
-LAYERS = (
-    "_core result lattice sets prox constraints solver transforms theory algorithms baselines "
-    "loops problems"
-).split()
+LAYERS = [
+    "_core",
+    "result",
+    "lattice",
+    "sets",
+    "prox",
+    "constraints",
+    "solver",
+    "transforms",
+    "theory",
+    "algorithms",
+    "baselines",
+    "loops",
+    "problems",
+]
 
 
 def imported_layers(path):

@@ -41,7 +41,7 @@ def _on_host(value: Any) -> bool:
     """Whether NumPy can read a value cheaply, which spares compiling the test."""
     if not isinstance(value, jax.Array):
         return True
-    devices = list(value.sharding.device_set)
+    devices: list[Any] = list(value.sharding.device_set)
     small = value.size <= _SMALL and value.is_fully_addressable
     return small or (len(devices) == 1 and devices[0].platform == "cpu")
 

@@ -76,7 +76,7 @@ class SweepResult(Node):
         if not isinstance(self.score, jax.Array) or isinstance(self.score, jax.core.Tracer):
             return "SweepResult(...)"
         good = self.feasible.all(axis=1)
-        text = f"{len(good)} settings × {len(self.seeds)} seeds, {good.sum()} feasible"
+        text = f"{len(self.score)} settings × {len(self.seeds)} seeds, {good.sum()} feasible"
         if not good.any():
             return text
         return f"{text}; the best is {self.best}, score {np.mean(self.score[self.best_index]):.6g}"

@@ -117,7 +117,7 @@ def test_masked_constrains_the_visible_leaves():
 )
 def test_a_constraint_on_a_masked_out_leaf_is_an_error(family):
     optimizer = optax.masked(touch(family), {"a": True, "b": False})
-    with pytest.raises((ValueError, TypeError), match="optax.masked"):
+    with pytest.raises((ValueError, TypeError), match=r"optax\.masked"):
         cx.run(optimizer, pull, PARAMS, steps=1)
 
 
