@@ -94,3 +94,15 @@ def test_candidates_are_distinct_and_include_the_worst():
     found = found[found < 1003]
     assert len(set(found)) == len(found) and found.max() < 500
     assert {5, np.nanargmax(scores)} <= set(found)
+
+
+def test_lowers_for_accelerators_with_full_precision():
+    def both(A):
+        family = constraints.linear(A, upper=1.0)
+        return project(jnp.ones(5), family), minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), A[0], family)
+
+    rows = jax.ShapeDtypeStruct((2000, 5), "float32")
+    text = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(rows).mlir_module()
+    scans = [line for line in text.splitlines() if "dot_general " in line and "2000x5" in line]
+    assert scans
+    assert all("HIGHEST" in line for line in scans)

@@ -54,7 +54,8 @@ def test_signed_multipliers_match_cvxpy(name):
         optax.chain(optimizer, cx.track_average("weighted")),
         lambda x: jnp.sum((x - target) ** 2) / 2,
         jnp.zeros(4),
-        steps=400_000,
+        # A sampled multiplier is off by the error in how often it was drawn, 0.1% in this many.
+        steps=1_600_000,
         metrics=lambda _, state: {"multipliers": cx.multipliers(state)},
         record_every=100,
     )
