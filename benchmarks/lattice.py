@@ -1,5 +1,10 @@
 """Lattice ranking: the time and the checks that each method needs to reach one loss."""
 
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,71 +15,112 @@ from benchmarks.harness import Row, case, race, require
 from constrax import demo
 
 KEY = jax.random.key(0)
+SEEDS = 5
 BUDGET = 40_000
 PROJECTED_BUDGET = 100
-INTERVALS = 40
+RATES = 32.0, 64.0, 128.0
+BATCH_SIZES = 4, 16
 
 
-def decaying(rate):
-    return lambda count: rate / jnp.sqrt(count + 1.0)
+class Plan(NamedTuple):
+    """One way to train. `make` turns a key and the settings into an optimizer."""
+
+    make: Callable
+    rate: float
+    batch_size: int
+    steps: int
+
+    def __str__(self):
+        return f"{self.steps:,} steps of batch {self.batch_size}"
 
 
-@case
-def lattice_ranking():
-    """The goal is 2% above the best loss that FullTouch reaches. Losses are after projection."""
-    problem = cx.problems.lattice_ranking(*demo.load()[0].pairs())
-    family, objective = problem.constraints, jax.jit(problem.loss)
-    groups = cx.constraints.aggregate(family, demo.GROUPS)
-    shared = {"domain": problem.domain, "answer": "weighted"}
+class Ranking:
+    """The demo's problem. Methods are judged by the median loss of their last points, projected.
 
-    def run(optimizer, steps, params=problem.params, **options):
-        options |= {"data": problem.data, "batch_size": demo.BATCH_SIZE, "key": KEY}
-        return cx.run(optimizer, problem.loss, params, steps=steps, **options)
+    The last point is both better and cheaper here than an average, for every method. The steps
+    that a single seed needs vary threefold.
+    """
 
-    def projected_loss(lattice):
-        return float(objective(cx.project(lattice, family).solution, problem.data))
+    def __init__(self):
+        self.problem = cx.problems.lattice_ranking(*demo.load()[0].pairs())
+        self.family, self.objective = self.problem.constraints, jax.jit(self.problem.loss)
+        self.groups = cx.constraints.aggregate(self.family, demo.GROUPS)
+        self.shared = {"penalty": 1.0, "domain": self.problem.domain}
 
-    def curve(optimizer, steps):
-        result = run(optimizer, 0)
-        for _ in range(INTERVALS):
-            result = run(optimizer, steps // INTERVALS, result.params, state=result.state)
-            yield int(result.steps), projected_loss(result.solution)
+    def light_touch(self, key, **settings):
+        sampling = {"distribution_rate": 1 / 16, "checks": 1, "key": key}
+        return cx.light_touch(self.groups, **self.shared, **sampling, **settings)
 
-    def quickest(curves):
-        reached = [(t, optimizer) for optimizer, c in curves for t, loss in c if loss <= goal]
-        require(reached, "FullTouch's loss within 2%")
-        return min(reached, key=lambda pair: pair[0])[::-1]
+    def full_touch(self, key, **settings):
+        return cx.full_touch(self.family, **self.shared, **settings)
 
-    def compare(peer, plan, curves, target):
-        plans = quickest(curves), plan
-        ours, theirs = race(*(lambda plan=plan: run(*plan) for plan in plans), repeats=3)
-        note = f"float32; {plans[0][1]:,} and {plan[1]:,} steps"
-        yield Row(
-            f"LightTouch, time to {peer}'s loss", peer, ours.best, theirs.best, target, note=note
+    def projected_sgd(self, key, **settings):
+        return cx.projected_sgd(self.family, **settings)
+
+    def runner(self, plan, seed=0):
+        for_data, for_method = jax.random.split(jax.random.key(seed))
+        optimizer = plan.make(
+            for_method, learning_rate=lambda t: plan.rate / jnp.sqrt(t + 1.0), answer="last"
         )
+        options = {"data": self.problem.data, "batch_size": plan.batch_size, "key": for_data}
+        options |= {"params": self.problem.params, "steps": plan.steps}
+        return functools.partial(cx.run, optimizer, self.problem.loss, **options)
+
+    def losses(self, stride, seed, intervals):
+        run = self.runner(stride, seed)
+        result = run(steps=0)
+        for _ in range(intervals):
+            result = run(params=result.params, state=result.state)
+            lattice = cx.project(result.solution, self.family).solution
+            yield float(self.objective(lattice, self.problem.data))
+
+    def survey(self, make, budget, rates=RATES, batch_sizes=BATCH_SIZES, intervals=10):
+        """The median loss of each plan on a grid."""
+        found = {}
+        for rate, size in itertools.product(rates, batch_sizes):
+            stride = Plan(make, rate, size, budget // intervals)
+            curves = [list(self.losses(stride, seed, intervals)) for seed in range(SEEDS)]
+            for count, loss in enumerate(np.median(curves, axis=0), start=1):
+                found[stride._replace(steps=count * stride.steps)] = loss
+        return found
+
+    def quickest(self, survey, goal):
+        """The plan that reaches the goal in the least time."""
+        shortest = {}
+        for plan in (plan for plan, loss in survey.items() if loss <= goal):
+            shortest.setdefault(plan.batch_size, plan)
+            shortest[plan.batch_size] = min(shortest[plan.batch_size], plan, key=lambda p: p.steps)
+        require(shortest, "the peer's loss within 2%")
+        plans = list(shortest.values())
+        return plans[np.argmin([timing.best for timing in race(*map(self.runner, plans))])]
+
+    def compare(self, peer, light_survey, peer_survey, target):
+        goal = 1.02 * min(peer_survey.values())
+        plans = [self.quickest(survey, goal) for survey in (light_survey, peer_survey)]
+        ours, theirs = race(*map(self.runner, plans))
+        note = f"float32; loss {goal:.4f}; {plans[0]} against {plans[1]}"
+        title = f"LightTouch, time to {peer}'s loss"
+        yield Row(title, peer, ours.best, theirs.best, target, ours.compilation, note=note)
         checks = [float(cx.constraint_checks(side.value.state)) for side in (ours, theirs)]
         if checks[1]:
             yield Row("LightTouch, checks to that loss", peer, *checks, 10, unit="checks")
 
-    def curves(optimizers, steps):
-        return [(each, list(curve(each, steps))) for each in optimizers]
 
-    rates = [decaying(rate) for rate in (16.0, 64.0, 256.0)]
-    full = [cx.full_touch(family, learning_rate=rate, penalty=1.0, **shared) for rate in rates]
-    sampled = {"penalty": 1.0, "distribution_rate": 1 / 16, "checks": 1, "key": KEY}
-    light = [cx.light_touch(groups, learning_rate=rate, **sampled, **shared) for rate in rates]
-    full_curves = curves(full, BUDGET)
-    goal = 1.02 * min(loss for _, c in full_curves for _, loss in c)
-    yield from compare("FullTouch", quickest(full_curves), curves(light, 2 * BUDGET), 10)
+@case
+def lattice_ranking():
+    """Both sides are tuned on one grid. The goal is 2% above FullTouch's best loss."""
+    ranking = Ranking()
+    full = ranking.survey(ranking.full_touch, BUDGET)
+    yield from ranking.compare("FullTouch", ranking.survey(ranking.light_touch, BUDGET), full, 10)
 
-    # Projected SGD would take many minutes to that loss, so it sets a goal of its own.
-    projected = [
-        cx.projected_sgd(family, learning_rate=rate, answer="weighted")
-        for rate in map(decaying, (1.0, 4.0, 16.0))
-    ]
-    ends = [projected_loss(run(each, PROJECTED_BUDGET).solution) for each in projected]
-    goal, plan = min(ends), (projected[np.argmin(ends)], PROJECTED_BUDGET)
-    yield from compare("projected SGD", plan, curves(light, 40 * PROJECTED_BUDGET), 100)
+
+@case
+def lattice_projected():
+    """Projected SGD would take many minutes to FullTouch's loss, so it sets a goal of its own."""
+    ranking = Ranking()
+    projected = ranking.survey(ranking.projected_sgd, PROJECTED_BUDGET, (4.0, 16.0), (16, 256))
+    light = ranking.survey(ranking.light_touch, 50 * PROJECTED_BUDGET, (16.0, 64.0), (1, 16))
+    yield from ranking.compare("projected SGD", light, projected, 100)
 
 
 @case

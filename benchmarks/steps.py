@@ -53,7 +53,7 @@ def sasc_step():
 def sasc_against_loops(rows, size):
     import numba
 
-    rng, rate = np.random.default_rng(0), 1e-3
+    rng, rate = np.random.default_rng(0), 3e-4
     A = rng.normal(size=(rows, 100)).astype(np.float32)
     A /= np.linalg.norm(A, axis=1, keepdims=True)
     truth = (rng.normal(size=100) * (np.arange(100) < 10)).astype(np.float32)

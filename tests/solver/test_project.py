@@ -99,7 +99,9 @@ def test_candidates_are_distinct_and_include_the_worst():
 def test_lowers_for_accelerators_with_full_precision():
     def both(A):
         family = constraints.linear(A, upper=1.0)
-        return project(jnp.ones(5), family), minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), A[0], family)
+        return project(jnp.ones(5), family), minimize(
+            lambda x: jnp.sum(jnp.cosh(x - 1)), A[0], family
+        )
 
     rows = jax.ShapeDtypeStruct((2000, 5), "float32")
     text = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(rows).mlir_module()
