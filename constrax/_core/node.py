@@ -22,7 +22,31 @@ class Node:
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
 
     def _replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _register(cls: Any) -> None:
+    """Makes a dataclass a pytree whose structure equals that of no other class.
+
+    After `jax.tree_util.register_dataclass`, classes with like fields have equal structures, and
+    `jit` now and then runs the program of one on the other: an ℓ2 ball's for an ℓ1 ball.
+    """
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+    def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, n) for n in traced], tuple(getattr(node, n) for n in fixed)
+
+    def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+        children, settings = flatten(node)
+        return list(zip(keys, children, strict=True)), settings
+
+    def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
+        return cls(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
