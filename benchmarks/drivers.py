@@ -72,16 +72,16 @@ def growth():
         args = cx.constraints.linear(halfspaces(constraints), upper=1.0), halfspaces(rows)
         program = jax.jit(run).lower(*args).compile()
         memory = program.memory_analysis()
-        (timing,) = race(lambda: program(*args), budget=1.0)
-        return timing.best, (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e3
+        kilobytes = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e3
+        return lambda: program(*args), kilobytes
 
     sizes = {"constraints": 5000, "rows": 100_000, "steps": 2000}
-    base_time, base_memory = cost(**sizes)
+    base, base_memory = cost(**sizes)
     for name, size in sizes.items():
-        elapsed, memory = cost(**sizes | {name: 10 * size})
-        yield Row(
-            f"FullTouch, 10× the {name}: time", "10× the base run", elapsed, 10 * base_time, 1
-        )
+        larger, memory = cost(**sizes | {name: 10 * size})
+        timings = race(larger, lambda: [base() for _ in range(10)])
+        times = (timing.best for timing in timings)
+        yield Row(f"FullTouch, 10× the {name}: time", "10× the base run", *times, 1)
         factor = 1 if name == "steps" else 10
         peer = f"{factor}× the base run"
         yield Row(

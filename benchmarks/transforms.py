@@ -67,7 +67,7 @@ def compare(name, make, by_hand, kept, A, target):
 
     state = make(A).init(jnp.zeros(WIDTH))
     their_step = jax.jit(lambda x, kept, A: by_hand(x - target, x, kept, A))
-    ours, theirs = race(lambda: loop(our_step, state), lambda: loop(their_step, kept), repeats=15)
+    ours, theirs = race(lambda: loop(our_step, state), lambda: loop(their_step, kept), repeats=40)
     require(np.allclose(ours.value[0], theirs.value[0], atol=1e-2), "the same iterates")
     times = ours.best / STEPS, theirs.best / STEPS
     return Row(

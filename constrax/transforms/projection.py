@@ -29,15 +29,15 @@ Target: TypeAlias = Set | Constraints | Intersection | Callable[[PyTree], PyTree
 
 
 class ProjectionState(NamedTuple):
-    """`projection_status` is the `Status` of the first projection that failed, if any did."""
+    """The `Status` of the first projection that failed, if any did. None for a set: none can."""
 
-    projection_status: jax.Array
+    projection_status: jax.Array | None
 
 
 class ProxState(NamedTuple):
-    """The number of steps, for a scheduled learning rate."""
+    """The number of steps if the learning rate is a schedule, else None."""
 
-    count: jax.Array  # type: ignore[assignment]
+    count: jax.Array | None  # type: ignore[assignment]
 
 
 def keep_in(domain: Set | Constraints | None) -> Optimizer:
@@ -53,15 +53,19 @@ def keep_in(domain: Set | Constraints | None) -> Optimizer:
         return optax.with_extra_args_support(optax.identity())
     checks.instance("domain", domain, (Set, Constraints), "a set from constrax.sets")
 
+    def init(params: PyTree) -> ProjectionState:
+        return ProjectionState(None if isinstance(domain, Set) else converged())
+
     def update(
         updates: PyTree, state: ProjectionState, params: PyTree, **extra: Any
     ) -> tuple[PyTree, ProjectionState]:
         proposed = optax.apply_updates(params, updates)
         target, status = nearest(domain, proposed, extra.get("batch"))
-        status = jnp.where(state.projection_status == converged(), status, state.projection_status)
-        return updates_towards(target, params, proposed), ProjectionState(status)
+        if (before := state.projection_status) is not None:
+            state = ProjectionState(jnp.where(before == converged(), status, before))
+        return updates_towards(target, params, proposed), state
 
-    return transformation(lambda params: ProjectionState(converged()), update)
+    return transformation(init, update)
 
 
 def apply_prox(prox: Term | Set | None, *, learning_rate: Rate) -> Optimizer:
@@ -78,6 +82,9 @@ def apply_prox(prox: Term | Set | None, *, learning_rate: Rate) -> Optimizer:
     check_prox(prox)
     checks.scalar("learning_rate", learning_rate, at_least=0, schedule=True)
 
+    def init(params: PyTree) -> ProxState:
+        return ProxState(zero_count() if callable(learning_rate) else None)
+
     def update(
         updates: PyTree, state: ProxState, params: PyTree, **extra: Any
     ) -> tuple[PyTree, ProxState]:
@@ -85,9 +92,9 @@ def apply_prox(prox: Term | Set | None, *, learning_rate: Rate) -> Optimizer:
         step = at_step(learning_rate, state.count, params)
         target = prox.prox(optax.apply_updates(wide, updates), step)
         updates = trees.cast_like(optax.tree.sub(target, wide), params)
-        return updates, ProxState(optax.safe_increment(state.count))
+        return updates, jax.tree.map(optax.safe_increment, state)
 
-    return transformation(lambda params: ProxState(zero_count()), update)
+    return transformation(init, update)
 
 
 def check_prox(prox: Any) -> None:
