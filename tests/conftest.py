@@ -15,6 +15,15 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
+def quick_compilation():
+    """For tests that spend their time compiling, and whose subject is not the machine code."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

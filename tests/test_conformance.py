@@ -14,6 +14,8 @@ import pytest
 import constrax as cx
 from tests.catalogue import CATALOGUE, COVERED, loss, start
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 STEPS = 7
 
 every_optimizer = pytest.mark.parametrize("entry", CATALOGUE.values(), ids=CATALOGUE)

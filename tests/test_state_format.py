@@ -16,6 +16,8 @@ import pytest
 import constrax as cx
 from tests import catalogue
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 RECORD = Path(__file__).with_name("state_format.json")
 DATA = np.linspace(0.5, 1.5, 10)
 STEPS = 7
@@ -73,7 +75,9 @@ def test_a_recorded_state_continues_and_a_new_one_passes_through_orbax(name, tmp
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "half", half)
         checkpointer.wait_until_finished()
-        params, state = checkpointer.restore(tmp_path / "half", begin(optimizer, 0))
+        restored = checkpointer.restore(tmp_path / "half", begin(optimizer, 0))
+    # Arrays that are pinned to a device would compile the run again.
+    params, state = jax.device_get(restored)
     assert stored(run(optimizer, params, STEPS, state=state)) == stored(whole)
 
 

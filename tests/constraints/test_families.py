@@ -11,6 +11,8 @@ from scipy.special import logsumexp
 import constrax as cx
 from constrax import constraints as C
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 rng = np.random.default_rng(0)
 X = rng.normal(size=12).astype(np.float32)
 A = (rng.normal(size=(7, 12)) * (rng.random((7, 12)) < 0.5)).astype(np.float32)

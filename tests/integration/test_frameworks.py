@@ -14,6 +14,8 @@ from flax.training.train_state import TrainState
 import constrax as cx
 from tests.tools import trajectory
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 X = np.random.default_rng(0).uniform(-1, 1, size=(64, 2)).astype("float32")
 Y = 3 * X[:, 0] - 4 * X[:, 1]

@@ -9,6 +9,8 @@ import scipy.sparse
 
 import constrax as cx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 A = np.array([[1, 0, 2], [0, 200, 0], [3, 1, 1], [0, 0, 0]])
 UPPER = np.array([1, 100, 2, 0])
 X = np.array([1.0, 2.0, -0.25])

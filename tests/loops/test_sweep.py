@@ -11,6 +11,8 @@ import pytest
 import constrax as cx
 from tests.tools import compilations
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 ROWS = np.random.default_rng(0).normal(2.0, 0.1, size=(40, 2)).astype(np.float32)
 FAMILY = cx.constraints.linear(np.eye(2), upper=1.0)
 MAKE = functools.partial(cx.light_touch, FAMILY, distribution_rate=0.01, checks=1)

@@ -7,6 +7,8 @@ import scipy.sparse
 
 from constrax import problems
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 X = np.array([[200, 0, 1], [0, 0, 0], [3, 250, 0], [0, 1, 1]], np.uint8)
 Y = np.array([1, 0, 0, 1], np.uint8)
 POINT = np.array([0.01, 0.002, -0.5])

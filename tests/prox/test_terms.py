@@ -6,6 +6,8 @@ import pytest
 
 from constrax import prox
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 X = np.random.default_rng(0).normal(size=(3, 3)) * [1, 2, 0.1]
 OFF_DIAGONAL = 1 - np.eye(3)
 WEIGHTS = np.array([1.0, 0.0, 2.0])

@@ -10,6 +10,8 @@ import pytest
 
 from constrax import sets
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def assert_tree(got, wanted):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), got, wanted)

@@ -9,6 +9,8 @@ from constrax import constraints, prox, sets
 from constrax.result import Status
 from constrax.solver import check_optimality, minimize
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 # Loss, equality, two inequalities, start and answer. The numbered ones are Hock and Schittkowski's.
 PROBLEMS = {
     "6": (lambda a, b, c: ((1 - a) ** 2, 10 * (b - a**2), -1, -1), (-1.2, 1, 0), 0),

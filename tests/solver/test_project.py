@@ -2,12 +2,15 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 import scipy.sparse
 
 from constrax import constraints
 from constrax.result import Status
 from constrax.solver import minimize, project, selection
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def nearest(target, A, upper, weights=1.0):

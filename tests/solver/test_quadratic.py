@@ -12,6 +12,8 @@ from constrax import constraints, sets
 from constrax.result import Status
 from constrax.solver import minimize
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 WIDTH, HEIGHT = 20, 50
 SCALINGS = ["none", "rows", "columns", "small loss", "large loss", "small x", "large x"]
 
