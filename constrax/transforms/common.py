@@ -49,7 +49,7 @@ def zero_count() -> jax.Array:
     return jnp.zeros((), jnp.int32)
 
 
-def at_step(rate: Rate, count: jax.Array, like: PyTree) -> jax.Array:
+def at_step(rate: Rate, count: jax.Array | None, like: PyTree) -> jax.Array:
     """A number or a schedule's current value, in the working dtype of a tree."""
     return jnp.asarray(rate(count) if callable(rate) else rate, trees.working_dtype(like))
 
