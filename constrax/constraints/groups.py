@@ -70,22 +70,26 @@ class Groups(Wrapper):
         temperature = jnp.asarray(self.temperature, table.dtype)
         return Rows(temperature * jax.nn.logsumexp(table / temperature, axis=1))
 
-    def _leaders(self, params: PyTree) -> Constraints:
-        """The most violated member of each group."""
-        table, members = self._table(self.family.evaluate(params).values())
-        return self.family.subset(members[:, 0] + reductions.first_largest(table), params)
+    def _leaders(self, params: PyTree) -> tuple[Constraints, jax.Array]:
+        """The most violated member of each group, and its value."""
+        values = self.family.evaluate(params).values()
+        table, members = self._table(values)
+        leaders = members[:, 0] + reductions.first_largest(table)
+        return self.family.subset(leaders, params), pick(values, leaders)
 
     def linearize(self, params: PyTree) -> tuple[Rows, Pullback]:
         if self.temperature is not None or self.size(params) == 0:
             return super().linearize(params)
         alone = self.family.size(params) <= self.groups
-        rows, pullback = (self.family if alone else self._leaders(params)).linearize(params)
-        return Rows(rows.values()), lambda weights: pullback(weights * rows.side())
+        leaders, values = (self.family, None) if alone else self._leaders(params)
+        rows, pullback = leaders.linearize(params)
+        values = rows.values() if values is None else values
+        return Rows(values), lambda weights: pullback(weights * rows.side())
 
     def gradient_norms(self, params: PyTree) -> jax.Array:
         if self.temperature is not None or self.size(params) == 0:
             return super().gradient_norms(params)
-        return self._leaders(params).gradient_norms(params)
+        return self._leaders(params)[0].gradient_norms(params)
 
     def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
         members, present = self._members(indices, self.family.size(params))
