@@ -32,7 +32,12 @@ def simplex_weights(points: Any, shape: Sequence[int]) -> tuple[jax.Array, jax.A
         raise ValueError(
             f"points has shape {points.shape}; its last axis needs {len(shape)} entries"
         )
+    return _simplex_weights(points, tuple(shape))
 
+
+# Compiled here so that a call outside `jit` is one program instead of thirty.
+@jax.jit(static_argnames="shape", inline=True)
+def _simplex_weights(points: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
     def for_each_point(numbers: list[int]) -> jax.Array:
         return jnp.broadcast_to(jnp.array(numbers, jnp.int32), points.shape)
 

@@ -157,6 +157,13 @@ def ordered_bounds(lower: Any, upper: Any) -> None:
         )
 
 
+def function(name: str, value: Any) -> jax.tree_util.Partial:
+    """Returns a function as a pytree; the arrays that a `Partial` holds stay leaves."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, but it is a {type(value).__name__}")
+    return value if isinstance(value, jax.tree_util.Partial) else jax.tree_util.Partial(value)
+
+
 def instance(name: str, value: Any, kind: type | tuple[type, ...], hint: str) -> None:
     """Checks the type of an oracle argument; `hint` says what would be right."""
     if not isinstance(value, kind):

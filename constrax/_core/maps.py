@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from constrax._core import checks, trees
 from constrax._core.node import Node
+from constrax._core.reductions import dot
 from constrax._core.types import PyTree
 
 
@@ -27,7 +28,7 @@ class AffineMaps(Node):
                 f"A has {self.matrices.shape[2]} columns but params has {x.shape[0]} entries; "
                 "give A one column for each entry"
             )
-        images = jnp.matmul(self.matrices.astype(x.dtype), x, precision=trees.HIGHEST)
+        images = dot(self.matrices.astype(x.dtype), x)
         return images - self.offsets.astype(x.dtype)
 
     def take(self, indices: jax.Array) -> "AffineMaps":

@@ -10,6 +10,8 @@ from jax.experimental import sparse as jax_sparse
 
 from constrax._core import checks, trees
 from constrax._core.node import Node, static
+from constrax._core.reductions import dot
+from constrax._core.rows import take
 
 _MAX_PADDING = 2
 
@@ -42,13 +44,13 @@ class Dense(Matrix):
     entries: jax.Array
 
     def times(self, x: jax.Array) -> jax.Array:
-        return jnp.matmul(self.entries.astype(x.dtype), x, precision=trees.HIGHEST)
+        return dot(self.entries.astype(x.dtype), x)
 
     def combine(self, weights: jax.Array) -> jax.Array:
-        return jnp.matmul(weights, self.entries.astype(weights.dtype), precision=trees.HIGHEST)
+        return dot(weights, self.entries.astype(weights.dtype))
 
     def take(self, indices: jax.Array) -> Matrix:
-        return Dense(indices.shape[0], self.width, _at(self.entries, indices))
+        return Dense(indices.shape[0], self.width, take(self.entries, indices))
 
     def row_norms(self) -> jax.Array:
         return jnp.linalg.norm(trees.widen(self.entries), axis=1)
@@ -61,10 +63,10 @@ class Padded(Matrix):
     columns: jax.Array
 
     def times(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(self.entries.astype(x.dtype) * _at(x, self.columns), axis=1)
+        return jnp.sum(self.entries.astype(x.dtype) * take(x, self.columns), axis=1)
 
     def take(self, indices: jax.Array) -> Matrix:
-        entries, columns = _at(self.entries, indices), _at(self.columns, indices)
+        entries, columns = take(self.entries, indices), take(self.columns, indices)
         return Padded(indices.shape[0], self.width, entries, columns)
 
     def row_norms(self) -> jax.Array:
@@ -84,15 +86,15 @@ class Ragged(Matrix):
         return jax.ops.segment_sum(terms, self.rows, self.height, indices_are_sorted=True)
 
     def times(self, x: jax.Array) -> jax.Array:
-        return self._row_sums(self.entries.astype(x.dtype) * _at(x, self.columns))
+        return self._row_sums(self.entries.astype(x.dtype) * take(x, self.columns))
 
     def take(self, indices: jax.Array) -> Matrix | None:
         if self.starts is None:
             return None
-        places = _at(self.starts, indices)[:, None] + jnp.arange(self.longest, dtype="int32")[None]
-        inside = places < _at(self.starts, indices + 1)[:, None]
-        entries = jnp.where(inside, _at(self.entries, places), 0)
-        return Padded(indices.shape[0], self.width, entries, _at(self.columns, places))
+        places = take(self.starts, indices)[:, None] + jnp.arange(self.longest, dtype="int32")[None]
+        inside = places < take(self.starts, indices + 1)[:, None]
+        entries = jnp.where(inside, take(self.entries, places), 0)
+        return Padded(indices.shape[0], self.width, entries, take(self.columns, places))
 
     def row_norms(self) -> jax.Array:
         return jnp.sqrt(self._row_sums(trees.widen(self.entries) ** 2))
@@ -111,10 +113,6 @@ def as_matrix(name: str, value: Any) -> Matrix:
     return Dense(
         checks.count(f"the height of {name}", len(array), at_least=0), array.shape[1], array
     )
-
-
-def _at(array: jax.Array, indices: jax.Array) -> jax.Array:
-    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
 def _from_scipy(name: str, value: Any) -> Matrix:

@@ -10,9 +10,6 @@ import numpy as np
 
 from constrax._core.types import PyTree
 
-HIGHEST = jax.lax.Precision.HIGHEST
-"""For products that decide feasibility: accelerators round to 8 or 11 bits by default."""
-
 
 def as_floats(tree: PyTree) -> PyTree:
     """Makes every leaf a floating array. A list of plain numbers counts as one array."""
@@ -86,6 +83,11 @@ def unflat(vector: jax.Array, like: PyTree) -> PyTree:
         parts.append(vector[start:stop].reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf)))
         start = stop
     return jax.tree.unflatten(structure, parts)
+
+
+def squared_norm(tree: PyTree) -> jax.Array:
+    """The sum of the squares of all entries, in the working dtype."""
+    return jnp.sum(flat(tree) ** 2)
 
 
 def find(tree: PyTree, wanted: Callable[[Any], bool]) -> list[Any]:

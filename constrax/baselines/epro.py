@@ -11,18 +11,17 @@ from constrax._core.control import run_if
 from constrax._core.types import PyTree, Rate, Scalar
 from constrax.algorithms.light_touch import projected_sgd
 from constrax.baselines.saddle import add_regularized_lagrangian
-from constrax.constraints import Constraints, aggregate
+from constrax.constraints import Constraints, Rows, aggregate
 from constrax.sets import Set
 from constrax.transforms.averaging import Answer, AverageState
 from constrax.transforms.common import (
     Optimizer,
-    add_gradient,
     at_step,
     map_rate,
     transformation,
     zero_count,
 )
-from constrax.transforms.penalties import ExactPenaltyState, add_exact_penalty, at_point
+from constrax.transforms.penalties import penalize_maximum
 from constrax.transforms.projection import converged, keep_in, nearest, updates_towards
 from constrax.transforms.stages import in_stages
 
@@ -104,21 +103,12 @@ def softplus_one_proj(
         answer: As in `constrax.projected_sgd`.
     """
     checks.scalar("smoothing", smoothing, above=0, schedule=True)
-    unsmoothed = add_exact_penalty(constraints, penalty=penalty)
 
-    def update(
-        updates: PyTree, state: ExactPenaltyState, params: PyTree, **extra: Any
-    ) -> tuple[PyTree, ExactPenaltyState]:
-        family, warm_start = at_point(constraints, params, state.warm_start, extra)
-        rows, pullback = aggregate(family).linearize(params)
-        weight, gamma = (at_step(rate, state.count, params) for rate in (penalty, smoothing))
-        gradient = pullback(weight * jax.nn.sigmoid(weight * rows.values() / gamma))
-        tally = state.checks.plus(family.checks(params))
-        state = ExactPenaltyState(optax.safe_increment(state.count), tally, warm_start)
-        return add_gradient(updates, gradient), state
+    def slope(rows: Rows, weight: jax.Array, count: jax.Array) -> jax.Array:
+        return jax.nn.sigmoid(weight * rows.values() / at_step(smoothing, count, weight))
 
     return optax.chain(
-        transformation(unsmoothed.init, update),
+        penalize_maximum(constraints, penalty, slope),
         projected_sgd(domain, learning_rate=learning_rate, answer=answer),
     )
 

@@ -1,7 +1,6 @@
 """Constraints written as functions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +22,12 @@ def inequality(fn: Callable[[PyTree], PyTree]) -> Constraints:
     Args:
         fn: Returns a number, an array or a pytree of them.
     """
-    return Function(as_pytree(fn), equality=False)
+    return Function(checks.function("fn", fn), equality=False)
 
 
 def equality(fn: Callable[[PyTree], PyTree]) -> Constraints:
     """Every entry of `fn(params)` is 0."""
-    return Function(as_pytree(fn), equality=True)
+    return Function(checks.function("fn", fn), equality=True)
 
 
 def per_row(
@@ -41,7 +40,8 @@ def per_row(
         data: A pytree of arrays with a common first axis.
         equality: Ask for `fn(params, row) == 0` instead.
     """
-    return PerRow(as_pytree(fn), rows.as_rows("data", data, allow_empty=True), None, equality)
+    fn = checks.function("fn", fn)
+    return PerRow(fn, rows.as_rows("data", data, allow_empty=True), None, equality)
 
 
 class Function(Constraints):
@@ -75,12 +75,6 @@ class PerRow(Constraints):
             indices, entries = jnp.divmod(indices, width)
         data = jax.tree.map(lambda leaf: pick(leaf, indices), self.data)
         return self._replace(data=data, entries=entries)
-
-
-def as_pytree(fn: Callable[..., Any], name: str = "fn") -> Partial:
-    """Wraps a function as a pytree; the arguments of a `jax.tree_util.Partial` stay leaves."""
-    checks.instance(name, fn, Callable, "a function")  # type: ignore[arg-type]
-    return fn if isinstance(fn, Partial) else Partial(fn)
 
 
 def _outputs(returned: PyTree, params: PyTree) -> jax.Array:

@@ -8,6 +8,7 @@ from constrax import sets
 from constrax._core import checks, reductions, trees
 from constrax._core.draws import Draws
 from constrax._core.node import static
+from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints, Rows
 
@@ -71,7 +72,7 @@ class AlongVectors(Constraints):
 
     def evaluate(self, params: PyTree) -> Rows:
         pairs = zip(_matrices(params), self.vectors, strict=True)
-        forms = trees.flat([_dot(v, _dot(matrix, v)) for matrix, v in pairs])
+        forms = trees.flat([dot(v, dot(matrix, v)) for matrix, v in pairs])
         return Rows(jnp.asarray(self.bound, forms.dtype) - forms)
 
 
@@ -84,10 +85,6 @@ def _matrices(params: PyTree) -> list[jax.Array]:
             "matrix with .on(...)"
         )
     return leaves
-
-
-def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision=trees.HIGHEST)
 
 
 def _noise(matrix: jax.Array, step: jax.Array, number: int | jax.Array) -> jax.Array:
@@ -118,7 +115,7 @@ def _least_two(matrix: jax.Array, start: jax.Array, step: jax.Array, products: i
         basis, images = carry
 
         def outside(vector: jax.Array) -> jax.Array:
-            return vector - _dot(_dot(basis, vector), basis)
+            return vector - dot(dot(basis, vector), basis)
 
         noise = _noise(matrix, step, j + 2)
         latest = images[jnp.where(j == 2, 0, j - 1)]
@@ -127,9 +124,9 @@ def _least_two(matrix: jax.Array, start: jax.Array, step: jax.Array, products: i
         exhausted = jnp.linalg.norm(new) <= lost
         new = jnp.where(exhausted, noise, _unit(new) + jnp.where(j == 2, _STIR * noise, 0))
         new = _unit(outside(new))
-        return basis.at[j].set(new), images.at[j].set(_dot(symmetric, new))
+        return basis.at[j].set(new), images.at[j].set(dot(symmetric, new))
 
     empty = jnp.zeros((products, len(matrix)), matrix.dtype)
     basis, images = jax.lax.fori_loop(0, products, extend, (empty, empty))
-    _, ritz = jnp.linalg.eigh(_dot(basis, images.T))
-    return jax.vmap(_unit)(_dot(ritz.T[:2], basis))
+    _, ritz = jnp.linalg.eigh(dot(basis, images.T))
+    return jax.vmap(_unit)(dot(ritz.T[:2], basis))

@@ -8,7 +8,7 @@ from constrax._core import checks, trees
 from constrax._core.node import static
 from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints, Rows, check_family
-from constrax.constraints.functions import Function, as_pytree
+from constrax.constraints.functions import Function
 
 
 def per_batch(
@@ -25,7 +25,8 @@ def per_batch(
             constraint, such as a multiplier, since `init` sees no batch.
         equality: Ask for `fn(params, batch) == 0` instead.
     """
-    return streamed(Partial(_equality if equality else _inequality, as_pytree(fn)), size=size)
+    build = Partial(_equality if equality else _inequality, checks.function("fn", fn))
+    return streamed(build, size=size)
 
 
 def streamed(build: Callable[[PyTree], Constraints], *, size: int | None = None) -> Constraints:
@@ -37,7 +38,8 @@ def streamed(build: Callable[[PyTree], Constraints], *, size: int | None = None)
         build: From a batch to its family.
         size: As in `per_batch`.
     """
-    return Streamed(as_pytree(build, "build"), None if size is None else checks.count("size", size))
+    declared = None if size is None else checks.count("size", size)
+    return Streamed(checks.function("build", build), declared)
 
 
 def depends_on_batch(constraints: Constraints) -> bool:

@@ -33,6 +33,13 @@ class Cursor(NamedTuple):
     seed: jax.Array
     random: jax.Array
 
+    @classmethod
+    def start(cls, seed: jax.Array | None) -> "Cursor":
+        """The place before the first step."""
+        zero = jnp.zeros((), jnp.uint32)
+        words = jnp.zeros(2, jnp.uint32) if seed is None else seed
+        return cls(jnp.int32(0), zero, zero, words, jnp.bool_(seed is not None))
+
 
 @dataclasses.dataclass(frozen=True)
 class Source:

@@ -76,7 +76,7 @@ def run(
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     checks.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
-    checks.instance("loss", loss, Callable, "a function")  # type: ignore[arg-type]
+    checks.function("loss", loss)
     steps = checks.count("steps", steps, at_least=0)
     every = None if record_every is None else checks.count("record_every", record_every)
     params = trees.as_floats(params)
@@ -131,9 +131,7 @@ def _start(
         given = state.optimizer if isinstance(state, RunState) else state
         _check_state(given, jax.eval_shape(optimizer.init, params))
     if not isinstance(state, RunState):
-        zero = jnp.zeros((), jnp.uint32)
-        cursor = Cursor(jnp.int32(0), zero, zero, jnp.zeros(2, jnp.uint32), jnp.bool_(False))
-        state = RunState(state, cursor)
+        state = RunState(state, Cursor.start(None))
     if key is not None:
         cursor = state.cursor._replace(seed=seed_from(key, "data"), random=jnp.bool_(True))
         state = state._replace(cursor=cursor)

@@ -223,9 +223,7 @@ def _run(
         hinge = jnp.where(diverged, 0, hinge / jnp.maximum(now.step - before.step, 1))
         return (table, state, cursor, now, diverged), {"step": now.step, "hinge": hinge, **found}
 
-    zero, origin = jnp.zeros((), jnp.uint32), jnp.zeros(width, dtype)
-    words = jnp.zeros(2, jnp.uint32) if seed is None else seed
-    cursor = Cursor(jnp.int32(0), zero, zero, words, jnp.bool_(seed is not None))
+    cursor, origin = Cursor.start(seed), jnp.zeros(width, dtype)
     first = Snapshot(cursor.step, origin, origin)
     start = *method.start(width + 1, dtype), cursor, first, jnp.bool_(False)
     (*_, last, diverged), history = jax.lax.scan(record, start, length=records)

@@ -10,6 +10,7 @@ import numpy as np
 from constrax._core import matrix, rows, trees
 from constrax._core.draws import check_key, seed_from
 from constrax._core.node import Node, static
+from constrax._core.reductions import dot
 from constrax._core.types import PyTree
 from constrax.constraints import Constraints
 from constrax.prox import Term
@@ -70,12 +71,7 @@ def scores(features: jax.Array | SparseRows, weights: jax.Array) -> jax.Array:
     weights = trees.widen(weights)
     if isinstance(features, SparseRows):
         return jnp.sum(features.values * rows.take(weights, features.columns), axis=-1)
-    return jnp.matmul(features, weights, precision=trees.HIGHEST)
-
-
-def squared_norm(x: jax.Array) -> jax.Array:
-    """The sum of the squares of all entries."""
-    return jnp.sum(trees.widen(x) ** 2)
+    return dot(features, weights)
 
 
 def origin(shape: int | tuple[int, ...], like: PyTree) -> jax.Array:

@@ -12,7 +12,7 @@ from constrax._core import checks, trees
 from constrax._core.examples import as_features, as_signs, check_table
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.matrices import Linear
-from constrax.problems.base import Problem, SparseRows, as_data, origin, scores, squared_norm
+from constrax.problems.base import Problem, SparseRows, as_data, origin, scores
 
 _LATTICE_BOUND = 10.0
 _CUBE_SLACK = 1e-6
@@ -114,4 +114,4 @@ def _pairwise_hinge(values: jax.Array, differences: SparseRows) -> jax.Array:
 
 
 def _half_squared_norm(weights: jax.Array) -> jax.Array:
-    return squared_norm(weights) / 2
+    return trees.squared_norm(weights) / 2

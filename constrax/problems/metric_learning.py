@@ -9,6 +9,7 @@ import numpy as np
 from constrax import constraints, prox
 from constrax._core import checks, matrix, rows, trees
 from constrax._core.examples import as_classes, as_csr, as_features
+from constrax._core.reductions import dot
 from constrax._core.types import Scalar
 from constrax.problems.base import Problem, SparseRows, as_data, generator
 
@@ -176,7 +177,7 @@ def _distances(metric: jax.Array, points: jax.Array | SparseRows, pairs: jax.Arr
 
     def dense(pair: jax.Array) -> jax.Array:
         gap = jnp.subtract(*trees.widen(rows.take(points, pair)))  # type: ignore[arg-type]
-        return jnp.sum(jnp.matmul(gap, metric, precision=trees.HIGHEST) * gap)
+        return jnp.sum(dot(gap, metric) * gap)
 
     def sparse(pair: jax.Array) -> jax.Array:
         columns, values = (rows.take(field, pair) for field in points)

@@ -11,7 +11,7 @@ from constrax._core import checks, trees
 from constrax._core.examples import as_features, as_targets
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.matrices import Linear
-from constrax.problems.base import Problem, as_data, generator, origin, scores, squared_norm
+from constrax.problems.base import Problem, as_data, generator, origin, scores
 
 
 def constrained_lasso(
@@ -30,7 +30,7 @@ def constrained_lasso(
     checks.scalar("ridge", ridge, at_least=0)
 
     def loss(weights: jax.Array, batch: PyTree) -> jax.Array:
-        return _squared_error(weights, batch) + ridge * squared_norm(weights)
+        return _squared_error(weights, batch) + ridge * trees.squared_norm(weights)
 
     start, data = _start_and_data(features, targets)
     return Problem(loss, start, constraints.norm_bound(radius, order=1), data=data)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from constrax._core import checks
 from constrax._core.types import PyTree, Scalar
 from constrax.prox.base import Term
-from constrax.sets.custom import as_pytree, checked_like
+from constrax.sets.custom import checked_like
 
 
 class Custom(Term):
@@ -36,4 +37,4 @@ def from_prox(prox: Callable[[PyTree, Scalar], PyTree], value: Callable[[PyTree]
         prox: `prox(x, step)` is the minimiser of `step · h(y) + ½‖y − x‖²`.
         value: `value(x)` is h(x).
     """
-    return Custom(as_pytree("prox", prox), as_pytree("value", value))
+    return Custom(checks.function("prox", prox), checks.function("value", value))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import checks, trees
+from constrax._core import checks, reductions, trees
 from constrax._core.node import static
 from constrax._core.types import PyTree
 from constrax.prox.base import Term, strengths
@@ -69,7 +69,7 @@ def _norms(
 ) -> jax.Array:
     """The norm of each group, given how to sum over a group and to repeat a value across it."""
     factor = numerics.safe_factor(add(jnp.square(jax.lax.stop_gradient(x))))
-    return numerics.root(add(jnp.square(x * repeat(factor)))) / factor
+    return reductions.root(add(jnp.square(x * repeat(factor)))) / factor
 
 
 def _shrinkage(length: jax.Array, threshold: jax.Array) -> jax.Array:

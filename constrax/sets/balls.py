@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from constrax._core import checks, trees
+from constrax._core import checks, reductions, trees
 from constrax._core.types import PyTree, Scalar
 from constrax.sets import layout, numerics
 from constrax.sets.base import Set
@@ -30,7 +30,7 @@ class L2Ball(VectorSet):
         squares = numerics.total(jnp.square, x)
         return jax.lax.cond(
             numerics.safe_factor(squares) == 1,
-            lambda: self._shrink(x, numerics.root(squares), 1.0),
+            lambda: self._shrink(x, reductions.root(squares), 1.0),
             with_rescaling,
         )
 

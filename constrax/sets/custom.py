@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +37,6 @@ class Custom(Set):
         return numerics.within(distance, 4 * numerics.rounding(x) * numerics.norm(wide), tol)
 
 
-def as_pytree(name: str, fn: Callable[..., Any]) -> jax.tree_util.Partial:
-    """Wraps a function as a pytree; the arrays that a `Partial` holds stay leaves."""
-    if not callable(fn):
-        raise TypeError(f"{name} must be a function, but it is a {type(fn).__name__}")
-    return fn if isinstance(fn, jax.tree_util.Partial) else jax.tree_util.Partial(fn)
-
-
 def checked_like(name: str, result: PyTree, x: PyTree) -> PyTree:
     """Checks that a user's function kept the structure and shapes of `x`; restores its dtypes."""
     got, wanted = jax.tree.map(jnp.shape, result), jax.tree.map(jnp.shape, x)
@@ -70,4 +62,4 @@ def from_projection(
         diameter = None
     if diameter is not None:
         checks.scalar("diameter", diameter, at_least=0)
-    return Custom(as_pytree("fn", fn), diameter, bool(convex))
+    return Custom(checks.function("fn", fn), diameter, bool(convex))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core import checks, trees
+from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
 from constrax.sets import layout, numerics, spectral
 from constrax.sets.base import Set
@@ -77,7 +78,7 @@ class Psd(MatrixSet):
         vectors, values, _ = spectral.decompose(_symmetrize(x), True)
         least = jnp.abs(vectors[:, 0])
         violations = jnp.append(jnp.abs(x - x.T) / 2, self.min_eigenvalue - values[0])
-        stored = jnp.append(jnp.abs(x), spectral.product(least, jnp.abs(x), least))
+        stored = jnp.append(jnp.abs(x), dot(least, jnp.abs(x), least))
         return violations, stored, jnp.max(jnp.abs(values))
 
 
@@ -96,7 +97,7 @@ class SpectralBall(MatrixSet):
 
     def _violation(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         left, values, right = spectral.decompose(x, False)
-        stored = spectral.product(jnp.abs(left[:, 0]), jnp.abs(x), jnp.abs(right[:, 0]))
+        stored = dot(jnp.abs(left[:, 0]), jnp.abs(x), jnp.abs(right[:, 0]))
         return values[0] - self.radius, stored, values[0]
 
 
@@ -113,7 +114,7 @@ class NuclearBall(MatrixSet):
 
     def _violation(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         left, values, right = spectral.decompose(x, False)
-        stored = jnp.sum(jnp.abs(spectral.product(left, right.T) * x))
+        stored = jnp.sum(jnp.abs(dot(left, right.T) * x))
         return jnp.sum(values) - self.radius, stored, math.sqrt(len(values)) * numerics.norm(values)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core import trees
+from constrax._core.reductions import root
 from constrax._core.types import PyTree, Scalar
 
 MAX_REFINEMENTS = 48
@@ -37,12 +38,6 @@ def divide(numerator: Any, denominator: jax.Array, otherwise: Any = 0) -> jax.Ar
     """A quotient that is `otherwise`, with finite derivatives, where the denominator is zero."""
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
-
-
-def root(squares: jax.Array) -> jax.Array:
-    """A square root whose derivative at zero is zero."""
-    zero = squares == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
 
 
 def safe_factor(squares: jax.Array) -> jax.Array:

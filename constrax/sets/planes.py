@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core import checks, trees
+from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
 from constrax.sets import layout, numerics
 from constrax.sets.base import Set
@@ -85,10 +86,10 @@ class Affine(VectorSet):
                 f"A has {self.basis.shape[1]} columns but the parameters have {vector.size} "
                 "entries; give it one column for each, or use axis= or .on(...)"
             )
-        return _dot(self.basis.astype(vector.dtype), vector) - self.offset.astype(vector.dtype)
+        return dot(self.basis.astype(vector.dtype), vector) - self.offset.astype(vector.dtype)
 
     def _step(self, vector: jax.Array) -> jax.Array:
-        return vector - _dot(self._excess(vector), self.basis.astype(vector.dtype))
+        return vector - dot(self._excess(vector), self.basis.astype(vector.dtype))
 
     def _is_outside(self, vector: jax.Array) -> jax.Array:
         distance, size = self._violation(vector)
@@ -103,11 +104,7 @@ class Affine(VectorSet):
     def _violation(self, x: PyTree, *_: PyTree) -> tuple[jax.Array, Scalar]:
         vector = trees.flat(x)
         distance = numerics.norm(self._excess(vector))
-        return distance, numerics.norm(_dot(jnp.abs(self.basis), jnp.abs(vector)))
-
-
-def _dot(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision=trees.HIGHEST)
+        return distance, numerics.norm(dot(jnp.abs(self.basis), jnp.abs(vector)))
 
 
 def equation(a: PyTree, b: Scalar) -> tuple[PyTree, jax.Array]:
@@ -191,10 +188,10 @@ def _orthonormalize(matrix: jax.Array, target: jax.Array) -> tuple[jax.Array, ja
     left, values, _ = jnp.linalg.svd(jax.lax.stop_gradient(matrix), full_matrices=False)
     kept = values > noise * values[0]
     whiten = numerics.divide(left.T, (values * kept)[:, None])
-    system = _dot(whiten, jnp.column_stack([matrix, target]))
-    gram = _dot(system[:, :-1], system[:, :-1].T) + jnp.diag(~kept)
+    system = dot(whiten, jnp.column_stack([matrix, target]))
+    gram = dot(system[:, :-1], system[:, :-1].T) + jnp.diag(~kept)
     system = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), system, lower=True)
     basis, offset = system[:, :-1], system[:, -1]
-    residual = numerics.norm(_dot(matrix, _dot(offset, basis)) - target)
+    residual = numerics.norm(dot(matrix, dot(offset, basis)) - target)
     solvable = residual <= 16 * max(noise, target_noise) * values[0] * numerics.norm(offset)
     return basis, jnp.where(solvable, offset, jnp.nan)

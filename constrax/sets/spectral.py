@@ -12,17 +12,12 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from constrax._core import trees
+from constrax._core.reductions import dot
 from constrax.sets import numerics
 
 Rule: TypeAlias = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 """Maps a spectrum and a bound to the new spectrum, and says where that follows the old one with
 slope 1. Elsewhere it must be flat."""
-
-
-def product(*matrices: jax.Array) -> jax.Array:
-    """A matrix product in full precision."""
-    return functools.reduce(functools.partial(jnp.matmul, precision=trees.HIGHEST), matrices)
 
 
 def symmetric_part(x: jax.Array) -> jax.Array:
@@ -46,7 +41,7 @@ def decompose(x: jax.Array, symmetric: bool) -> tuple[jax.Array, jax.Array, jax.
 
 def _compose(x: jax.Array, parts: tuple[jax.Array, ...], new: jax.Array) -> jax.Array:
     left, old, right = parts
-    return jnp.where(jnp.all(new == old), x, product(left * new[None], right.T))
+    return jnp.where(jnp.all(new == old), x, dot(left * new[None], right.T))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -62,20 +57,20 @@ def _apply_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     (x, bound), (dx, dbound) = primals, tangents
     left, old, right = parts = decompose(x, symmetric)
-    inner = product(left.T, dx, right)
+    inner = dot(left.T, dx, right)
     new, dnew, follows = jax.jvp(rule, (old, bound), (jnp.diag(inner), dbound), has_aux=True)
     slope = follows.astype(x.dtype)[:, None]
     across = numerics.divide(new[:, None] - new[None], old[:, None] - old[None])
     difference = jnp.where(slope == slope.T, slope, across) * (1 - jnp.eye(len(old), dtype=x.dtype))
     core = difference * symmetric_part(inner) + jnp.diag(dnew)
     if symmetric:
-        return _compose(x, parts, new), product(left, core, right.T)
+        return _compose(x, parts, new), dot(left, core, right.T)
     mean = numerics.divide(new[:, None] + new[None], old[:, None] + old[None], slope)
-    tangent = product(left, core + mean * (inner - inner.T) / 2, right.T)
+    tangent = dot(left, core + mean * (inner - inner.T) / 2, right.T)
     # The part of dx outside the span of the thin factors turns them without changing a value.
     ratio = jnp.diag(mean)
     if x.shape[0] > x.shape[1]:
-        tangent += product((product(dx, right) - product(left, inner)) * ratio[None], right.T)
+        tangent += dot((dot(dx, right) - dot(left, inner)) * ratio[None], right.T)
     elif x.shape[0] < x.shape[1]:
-        tangent += product(left * ratio[None], product(left.T, dx) - product(inner, right.T))
+        tangent += dot(left * ratio[None], dot(left.T, dx) - dot(inner, right.T))
     return _compose(x, parts, new), tangent

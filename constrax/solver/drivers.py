@@ -9,7 +9,7 @@ from constrax.prox import Term
 from constrax.result import Result
 from constrax.sets import Set
 from constrax.solver import pipeline
-from constrax.solver.task import MAX_STEPS, Task, check_loss
+from constrax.solver.task import MAX_STEPS, Task
 
 
 def minimize(
@@ -67,7 +67,7 @@ def minimize(
         A `Result` with `solution`, `status`, `steps`, `loss` (with the proximal term),
         `multipliers`, `violation` (in the constraints' own units), `optimality` and `stalled`.
     """
-    check_loss(loss)
+    checks.function("loss", loss)
     task = Task.checked(loss, params, constraints, domain, prox, data, tol, max_steps)
     return _solve(task, working_set, warm_start)
 

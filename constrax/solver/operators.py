@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
-from constrax._core import trees
 from constrax._core.draws import Draws
+from constrax._core.reductions import dot
+from constrax._core.rows import take
 from constrax.solver import selection
 
 _PROBES = 8
@@ -75,7 +76,7 @@ class Stored(Operator):
 
         def add(i: jax.Array, total: jax.Array) -> jax.Array:
             chosen = jax.lax.dynamic_slice_in_dim(order, i * chunk, chunk)
-            rows = self.entries.at[chosen].get(mode="clip", wrap_negative_indices=False)
+            rows = take(self.entries, chosen)
             factors = weights.at[chosen].get(mode="fill", fill_value=0)
             return total + dot((rows * factors[:, None]).T, rows)
 
@@ -157,7 +158,3 @@ def is_affine(fn: Map, x: jax.Array) -> bool:
 def finite(derivative: jax.Array) -> jax.Array:
     """Zeros for derivatives that do not exist, such as that of a norm at 0."""
     return jnp.where(jnp.isfinite(derivative), derivative, 0)
-
-
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision=trees.HIGHEST)

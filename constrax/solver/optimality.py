@@ -17,7 +17,7 @@ from constrax.sets import Set
 from constrax.solver import kkt, pipeline, scales, stages
 from constrax.solver.problem import Point
 from constrax.solver.tallies import peak
-from constrax.solver.task import MAX_STEPS, Task, check_loss
+from constrax.solver.task import MAX_STEPS, Task
 
 
 class Optimality(Node):
@@ -87,7 +87,7 @@ def check_optimality(
             constrained minimum only if γ exceeds the sum of the optimal multipliers, which are
             found by running `minimize` from the point.
     """
-    check_loss(loss)
+    checks.function("loss", loss)
     task = Task.checked(loss, params, constraints, domain, prox, data, tol, MAX_STEPS)
     if penalty is not None:
         checks.scalar("penalty", penalty, at_least=0)

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from constrax.solver.operators import Operator, Stored, dot, finite
+from constrax._core.reductions import dot
+from constrax.solver.operators import Operator, Stored, finite
 from constrax.solver.tallies import tally, total
 
 _SWEEPS = 12

@@ -97,7 +97,3 @@ class Task(NamedTuple):
                 "constraints; pass one for each"
             )
         return members.smooth_share(multipliers.astype(trees.working_dtype(self.params)))
-
-
-def check_loss(loss: Any) -> None:
-    checks.instance("loss", loss, Callable, "a function of the parameters")  # type: ignore[arg-type]

@@ -121,13 +121,9 @@ def _trips(size: jax.Array, chunk: int) -> jax.Array:
     return (size - 1) // chunk + 1
 
 
-def _squared_norm(tree: PyTree) -> jax.Array:
-    return jnp.sum(trees.flat(tree) ** 2)
-
-
 def _loss_variance(gradient: PyTree, half_gradient: PyTree) -> jax.Array:
     if half_gradient is None:
-        return 2 * _squared_norm(gradient)
+        return 2 * trees.squared_norm(gradient)
     # Under a mask the extra argument still has every leaf.
     half = jax.tree.map(
         lambda g, h: g if isinstance(g, optax.MaskedNode) else h,
@@ -135,7 +131,7 @@ def _loss_variance(gradient: PyTree, half_gradient: PyTree) -> jax.Array:
         half_gradient,
         is_leaf=lambda node: isinstance(node, optax.MaskedNode),
     )
-    return 2 * _squared_norm(optax.tree.sub(trees.widen(gradient), half))
+    return 2 * trees.squared_norm(optax.tree.sub(trees.widen(gradient), half))
 
 
 def _sample(
@@ -154,9 +150,8 @@ def _sample(
     start = optax.tree.zeros_like(trees.widen(params)), jnp.zeros((), p.remembered.dtype)
     total, squares = jax.lax.fori_loop(zero_count(), _trips(size, chunk), trip, start)
     n = size.astype(squares.dtype)
-    return optax.tree.scale(1 / n, total), jnp.maximum(squares - _squared_norm(total) / n, 0) / (
-        n - 1
-    )
+    variance = jnp.maximum(squares - trees.squared_norm(total) / n, 0) / (n - 1)
+    return optax.tree.scale(1 / n, total), variance
 
 
 def _check(

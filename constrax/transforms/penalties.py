@@ -1,5 +1,6 @@
 """Penalty gradients that check every constraint at every step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +47,15 @@ def add_exact_penalty(constraints: Constraints, *, penalty: Rate) -> Optimizer:
         penalty: γ. The penalised problem has the constrained optimum once γ exceeds the sum of the
             optimal multipliers; with less, the method settles outside the feasible set.
     """
+    return penalize_maximum(constraints, penalty, lambda rows, weight, count: hinge_slope(rows))
+
+
+def penalize_maximum(
+    constraints: Constraints,
+    penalty: Rate,
+    slope: Callable[[Rows, jax.Array, jax.Array], jax.Array],
+) -> Optimizer:
+    """Adds the gradient of maxᵢ cᵢ(x), times `penalty · slope(that maximum, penalty, count)`."""
     check_penalty(constraints, penalty)
 
     def init(params: PyTree) -> ExactPenaltyState:
@@ -56,7 +66,8 @@ def add_exact_penalty(constraints: Constraints, *, penalty: Rate) -> Optimizer:
     ) -> tuple[PyTree, ExactPenaltyState]:
         family, warm_start = at_point(constraints, params, state.warm_start, extra)
         rows, pullback = aggregate(family).linearize(params)
-        gradient = pullback(at_step(penalty, state.count, params) * hinge_slope(rows))
+        weight = at_step(penalty, state.count, params)
+        gradient = pullback(weight * slope(rows, weight, state.count))
         tally = state.checks.plus(family.checks(params))
         state = ExactPenaltyState(optax.safe_increment(state.count), tally, warm_start)
         return add_gradient(updates, gradient), state
