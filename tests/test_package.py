@@ -59,6 +59,7 @@ assert not {"sklearn", "pandas", "tqdm", "matplotlib", "cvxpy"} & set(sys.module
     assert subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent).returncode == 0
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_demo_ends_with_feasible_models_that_rank_well(capsys):
     demo.main(steps=2000)
     rows = re.findall(r"^(\w+) +([\d.]+)% +\S+ +(\S+)", capsys.readouterr().out, re.MULTILINE)

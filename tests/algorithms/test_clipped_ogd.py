@@ -68,6 +68,7 @@ def test_a_learning_rate_of_zero_leaves_the_constraint_step():
 
 
 @pytest.mark.parametrize("beta", [0.5, 2 / 3])
+@pytest.mark.usefixtures("quick_compilation")
 def test_regret_and_squared_violation_keep_the_bound_of_theorem_1(beta):
     squared = []
     for steps in HORIZONS:
@@ -91,6 +92,7 @@ def test_the_doubling_trick_needs_no_horizon():
         assert max(found.regret, found.squared.sum()) < np.sqrt(5 * steps) / (1 - np.sqrt(0.5))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_strongly_convex_regret_is_logarithmic():
     targets = COSTS - COSTS.mean(axis=0) + [0.3, 0.2]
     lipschitz = 1 + np.linalg.norm(targets, axis=1).max()

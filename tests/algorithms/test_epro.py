@@ -92,6 +92,7 @@ def test_epro_orda_matches_algorithm_3():
 
 
 @pytest.mark.parametrize("name", ["epro_sgd", "epro_orda"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_gap_falls_as_one_over_t_within_the_theorems_bound(name):
     # Within radius 2, with noise of norm at most 1.
     g1 = 2 + np.linalg.norm(TARGET) + 1
@@ -146,6 +147,7 @@ def test_at_most_log_t_projections_execute(mapped):
     assert 0 < len(calls) / (3 if mapped else 1) <= np.log2(steps)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_family_without_a_closed_form_is_projected_by_the_solver():
     def run(lower):
         family = cx.constraints.linear(np.tile(np.eye(4), (2, 1)), lower, np.repeat([0.5, 9], 4))

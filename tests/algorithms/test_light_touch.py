@@ -146,6 +146,7 @@ def errors(make, horizons, measure):
 
 
 @pytest.mark.parametrize("name", ["projected", "full", "light", "practical"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_penalised_gap_falls_as_one_over_root_t(name, optimum):
     def make(horizon, key):
         rate = 0.5 / jnp.sqrt(horizon.astype(float))
@@ -181,6 +182,7 @@ def test_full_touch_keeps_the_bound_of_its_theorem(optimum):
     assert 0 < gap < 2 * radius * (bound + PENALTY) / np.sqrt(steps)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_mid_touch_distance_falls_as_one_over_t(optimum):
     settings = cx.theory.mid_touch(
         steps=1000, size=24, strong_convexity=1.0, penalty=PENALTY, constraint_bound=1.0
@@ -195,6 +197,7 @@ def test_mid_touch_distance_falls_as_one_over_t(optimum):
     assert squares[-1] < 1e-3
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_practical_sizes_follow_the_costs_and_the_work_follows_the_sizes():
     evaluated = []
 

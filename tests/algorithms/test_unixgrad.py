@@ -73,6 +73,7 @@ def test_the_templates_match_algorithm_1(geometry, optimistic):
 
 
 @pytest.mark.parametrize("kind", ["smooth", "entropic", "kinks", "noise"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_one_setting_gives_the_rates_and_bounds_of_all_four_theorems(kind):
     geometry = "entropic" if kind == "entropic" else "euclidean"
     domain, _, _, d = GEOMETRIES[geometry]

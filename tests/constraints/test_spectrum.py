@@ -94,6 +94,7 @@ def test_a_step_decomposes_only_a_small_matrix():
     assert decompositions(step.jaxpr) == [(12, 12)]
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_epro_does_as_well_with_the_estimate_as_with_exact_eigenvectors():
     spectrum = np.r_[-1, -1, -0.5, np.linspace(0.2, 3, 27)]
     target = jnp.asarray(rotated(spectrum))

@@ -144,6 +144,7 @@ def test_divergence_gives_the_last_finite_step_and_spoils_no_other_run():
 
 
 @pytest.mark.parametrize("name", ["full_touch", "light_touch", "clipped_ogd", "sasc", "epro_sgd"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_nan_constraint_is_divergence(name):
     entry = catalogue.CATALOGUE[name]
     family = cx.constraints.inequality(lambda x: jnp.log(0.3 - x["w"]) - 9)

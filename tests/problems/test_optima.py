@@ -81,6 +81,7 @@ def solved(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.usefixtures("quick_compilation")
 def test_objective_and_feasible_set_are_the_papers(case, x64):
     problem, x, objective, rules = solved(case)
     best = x.value
@@ -100,6 +101,7 @@ def test_objective_and_feasible_set_are_the_papers(case, x64):
 
 
 @pytest.mark.parametrize("case", [portfolio])
+@pytest.mark.usefixtures("quick_compilation")
 def test_minimize_takes_the_fields(case, x64):
     p, x, *_ = solved(case)
     result = cx.minimize(p.loss, p.params, p.constraints, domain=p.domain, prox=p.prox, data=p.data)

@@ -32,12 +32,14 @@ def train(piece, loss, params, steps=6000, **options):
 
 
 @pytest.mark.parametrize("name", PIECES)
+@pytest.mark.usefixtures("quick_compilation")
 def test_multipliers_are_visible(name):
     result = train(PIECES[name](AT_MOST_ONE), lambda x: (x - 2) ** 2, 0.0)
     np.testing.assert_allclose([result.solution, *cx.multipliers(result.state)], [1, 2], atol=2e-3)
 
 
 @pytest.mark.parametrize("name", PIECES)
+@pytest.mark.usefixtures("quick_compilation")
 def test_signed_multipliers_match_cvxpy(name):
     A = np.array([[1, 1, 0, 0], [0, 1, -1, 0], [0, 0, 1, 1], [1, 0, 0, 1], [1, 1, 1, 1]]) / 2
     lower, upper = np.array([-1, 0.5, 1, -9, -np.inf]), np.array([0.2, 2, 1, 9, np.inf])

@@ -170,6 +170,7 @@ def test_bad_arguments_are_named(call, message):
 
 
 @pytest.mark.parametrize("name", ["light_touch", "epro_sgd", "unixgrad"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_loop_without_jit_does_not_compile_at_every_step(name):
     optimizer, params = catalogue.CATALOGUE[name].build(), catalogue.start()
     state = optimizer.init(params)
