@@ -24,8 +24,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 docs: $(VENV)/.docs
-	$(BIN)/pdoc --docformat google --output-directory site constrax \
-		$(addprefix constrax.,baselines constraints lattice problems prox sets theory)
+	$(BIN)/pdoc --docformat google --output-directory site constrax
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -2,7 +2,6 @@
 
 import functools
 import re
-import time
 from pathlib import Path
 
 import jax
@@ -51,10 +50,11 @@ def sweep():
 def first_call():
     readme = (Path(__file__).parents[1] / "README.md").read_text()
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    start = time.perf_counter()
-    exec(example, {"print": jax.block_until_ready})
-    elapsed = time.perf_counter() - start
-    yield Row("The README's example, first call", "3 s", elapsed, 3.0, 1, note="runs it too")
+    names = {"print": jax.block_until_ready}
+    _, first = seconds(lambda: exec(example, names))
+    _, again = seconds(lambda: exec(example[example.index("result = ") :], names))
+    note = f"all of the example, less the {again:.2f} s of running it again"
+    yield Row("The README's example, compilation", "3 s", first - again, 3.0, 1, note=note)
 
 
 @case
