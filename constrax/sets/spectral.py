@@ -31,7 +31,9 @@ def decompose(x: jax.Array, symmetric: bool) -> tuple[jax.Array, jax.Array, jax.
     # LAPACK may print errors or fail to return when it meets an infinity.
     x = jnp.where(finite, x, 0)
     if symmetric:
-        values, left = jnp.linalg.eigh(x, symmetrize_input=False)
+        # LAPACK wants columns first. Asked for that of x itself, XLA spreads the layout to the loop
+        # around an epoch's projection, and then transposes all the state at every step.
+        values, left = jnp.linalg.eigh(x.T, symmetrize_input=False)
         right = left
     else:
         left, values, right = jnp.linalg.svd(x, full_matrices=False)

@@ -109,3 +109,12 @@ def test_epro_does_as_well_with_the_estimate_as_with_exact_eigenvectors():
         return jnp.linalg.norm(result.solution - best)
 
     assert error(12) < 1.5 * error(30) < 0.05
+
+
+def test_the_projection_does_not_transpose_the_state_at_every_step():
+    optimizer = cx.epro_sgd(cx.constraints.min_eigenvalue(0.1), learning_rate=0.1, penalty=1.0)
+    run = jax.jit(lambda x: cx.run(optimizer, lambda x: jnp.sum(x**2), x, steps=20).solution)
+    lines = run.lower(jnp.eye(40)).compile().as_text().splitlines()
+    carried = "".join(line for line in lines if " while(" in line)
+    assert "[40,40]{1,0}" in carried
+    assert "[40,40]{0,1}" not in carried
