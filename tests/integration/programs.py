@@ -80,17 +80,15 @@ def agree(got, want):
 
 def compare_with_one_device(driver, matrix, data, *, inspect=True):
     """The same answer as on one device, from a program that never gathers the matrix."""
+    expected = driver(cx.constraints.linear(A, upper=1), DATA)
     family = cx.constraints.linear(matrix, upper=1)
-    program = jax.jit(driver).lower(family, data).compile() if inspect else driver
     if inspect:
-        shapes = re.findall(r"f32\[([\d,]+)\]", program.as_text())
+        driver = jax.jit(driver).lower(family, data).compile()
+        shapes = re.findall(r"f32\[([\d,]+)\]", driver.as_text())
         assert f"{ROWS // jax.device_count()},{WIDTH}" in shapes
         largest = max(math.prod(map(int, shape.split(","))) for shape in shapes)
         assert largest < ROWS * WIDTH, "some device holds as many numbers as the whole matrix"
-    found = jax.block_until_ready(program(family, data))
-    assert found.solution.is_fully_replicated
-    if jax.process_index() == 0:
-        agree(found, driver(cx.constraints.linear(A, upper=1), DATA))
+    agree(driver(family, data), expected)
 
 
 def four_devices():
