@@ -31,8 +31,8 @@ def decompose(x: jax.Array, symmetric: bool) -> tuple[jax.Array, jax.Array, jax.
     # LAPACK may print errors or fail to return when it meets an infinity.
     x = jnp.where(finite, x, 0)
     if symmetric:
-        # LAPACK wants columns first. Asked for that of x itself, XLA spreads the layout to the loop
-        # around an epoch's projection, and then transposes all the state at every step.
+        # LAPACK reads columns first, as x.T is stored. Given x, XLA would spread that layout to
+        # the loop around an epoch's projection, and transpose all the state at every step.
         values, left = jnp.linalg.eigh(x.T, symmetrize_input=False)
         right = left
     else:
