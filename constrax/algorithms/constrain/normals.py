@@ -15,9 +15,9 @@ import optax
 from constrax._core import trees
 from constrax._core.reductions import root
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.response import TINY, Response, finite_or, ratio_where
 from constrax.prox import Term
 from constrax.sets import Set
-from constrax.transforms.feedback.response import TINY, Response, finite_or, ratio_where
 
 Proximable: TypeAlias = Term | Set
 

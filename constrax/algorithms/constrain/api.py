@@ -16,6 +16,11 @@ from constrax._core import checks as check
 from constrax._core import reductions, trees
 from constrax._core.draws import Draws, check_key, seed_from
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain import members, normals
+from constrax.algorithms.constrain.members import Member
+from constrax.algorithms.constrain.penalty import Step
+from constrax.algorithms.constrain.pool import Pool
+from constrax.algorithms.constrain.response import Response
 from constrax.constraints import Constraints
 from constrax.constraints.base import check_family
 from constrax.constraints.unions import members_of
@@ -23,11 +28,6 @@ from constrax.prox import Term
 from constrax.sets import Set
 from constrax.transforms.averaging import RecentAverageState
 from constrax.transforms.common import Optimizer, Tally, transformation
-from constrax.transforms.feedback import members, normals
-from constrax.transforms.feedback.members import Member
-from constrax.transforms.feedback.penalty import Step
-from constrax.transforms.feedback.pool import Pool
-from constrax.transforms.feedback.response import Response
 from constrax.transforms.projection import check_prox, updates_towards
 
 # A float32 mean over many more steps than this would stop following small changes.

@@ -18,9 +18,9 @@ import optax
 from constrax._core import reductions, trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain import norms
+from constrax.algorithms.constrain.penalty import Pull, Step, easing, penalize, stiffness
 from constrax.constraints import Constraints
-from constrax.transforms.feedback import norms
-from constrax.transforms.feedback.penalty import Pull, Step, easing, penalize, stiffness
 
 # A waiting row's multiplier acts for a whole pass before it can be corrected, so it moves by at
 # most this share of the penalty over the length of a pass.

@@ -5,3 +5,7 @@ parameters. `penalty` turns violations into forces on that scale. `whole`, `batc
 `working_set` apply it to the three kinds of family, among which `members` chooses. `normals` does
 the same for a set or a proximal term.
 """
+
+from constrax.algorithms.constrain.api import ConstrainState, Polished, constrain
+
+__all__ = ["ConstrainState", "Polished", "constrain"]

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from constrax._core import reductions, tiles, trees
 from constrax._core.draws import Draws, divide
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain import norms
+from constrax.algorithms.constrain.penalty import Pull, Step, easing, penalize, stiffness
+from constrax.algorithms.constrain.response import ratio_where
 from constrax.constraints import Constraints, scans
 from constrax.constraints.grids import Indexed, Listed, as_grid
 from constrax.result import IndexedMultipliers
-from constrax.transforms.feedback import norms
-from constrax.transforms.feedback.penalty import Pull, Step, easing, penalize, stiffness
-from constrax.transforms.feedback.response import ratio_where
 
 # The rows of a bucket. In a table that is half full, one bucket in 10,000 overflows.
 _WAYS = 32

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import reductions
+from constrax.algorithms.constrain import norms
+from constrax.algorithms.constrain.penalty import Pull, Step, easing, penalize
 from constrax.constraints import Constraints
-from constrax.transforms.feedback import norms
-from constrax.transforms.feedback.penalty import Pull, Step, easing, penalize
 from constrax.transforms.penalties import check_size
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from constrax._core import trees
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.penalty import Step
 from constrax.constraints.base import Constraints, OnPart, Pullback
 from constrax.constraints.grids import Listed
 from constrax.constraints.lattices import Pairs
 from constrax.constraints.matrices import Linear
-from constrax.transforms.feedback.penalty import Step
 
 # Random directions a measurement. Four give a row's squared norm to about 70%.
 _PROBES = 4

@@ -9,10 +9,10 @@ import optax
 
 from constrax._core import reductions
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain import norms
+from constrax.algorithms.constrain.penalty import Pull, Step, penalize
+from constrax.algorithms.constrain.response import finite_or, ratio_where
 from constrax.constraints import Constraints, Rows
-from constrax.transforms.feedback import norms
-from constrax.transforms.feedback.penalty import Pull, Step, penalize
-from constrax.transforms.feedback.response import finite_or, ratio_where
 from constrax.transforms.penalties import check_size
 
 # The noise's variance is a mean over this many steps.

@@ -11,18 +11,18 @@ import optax
 from constrax._core import trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.batches import Estimated, pull_of_new_rows
+from constrax.algorithms.constrain.norms import is_linear
+from constrax.algorithms.constrain.penalty import Pull, Step
+from constrax.algorithms.constrain.pool import Pool
+from constrax.algorithms.constrain.response import ratio_where
+from constrax.algorithms.constrain.whole import Whole
+from constrax.algorithms.constrain.working_set import WorkingSet
 from constrax.constraints import Constraints
 from constrax.constraints.base import Picked
 from constrax.constraints.grids import as_grid
 from constrax.constraints.proxies import Proxied
 from constrax.constraints.streams import UnknownSizeError, depends_on_batch, has_new_rows
-from constrax.transforms.feedback.batches import Estimated, pull_of_new_rows
-from constrax.transforms.feedback.norms import is_linear
-from constrax.transforms.feedback.penalty import Pull, Step
-from constrax.transforms.feedback.pool import Pool
-from constrax.transforms.feedback.response import ratio_where
-from constrax.transforms.feedback.whole import Whole
-from constrax.transforms.feedback.working_set import WorkingSet
 from constrax.transforms.penalties import at_point
 
 Member: TypeAlias = Whole | Estimated | WorkingSet | Pool | None

@@ -14,9 +14,9 @@ from constrax._core import trees
 from constrax._core.draws import Draws
 from constrax._core.reductions import root
 from constrax._core.types import PyTree, Scalar
+from constrax.algorithms.constrain.response import TINY, Response, extent, finite_or, ratio_where
 from constrax.constraints.base import Pullback, Rows
 from constrax.transforms.augmented import shifted
-from constrax.transforms.feedback.response import TINY, Response, extent, finite_or, ratio_where
 
 # κ, the share of a violation that the penalty removes in a step. Plain descent is stable below 2,
 # and the rest is a margin for momentum and for gains that differ between entries.
