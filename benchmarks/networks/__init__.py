@@ -1,0 +1,95 @@
+"""Networks trained by `constrain` with no settings, beside the best of a sweep over Lagrangians.
+
+`python -m benchmarks.networks [names]` prints a row for each problem, and fails if a target is
+missed. Every method gets the same Adam, the same schedule, the same starts and the same batches.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from benchmarks.networks.every_example import EveryExample
+from benchmarks.networks.forgetting import Forgetting
+from benchmarks.networks.gates import Gates
+from benchmarks.networks.methods import LEAD, Constrain, Lagrangian
+from benchmarks.networks.ppo import Ppo
+from benchmarks.networks.rare_group import RareGroup
+from benchmarks.networks.vae import Vae
+
+PROBLEMS = {
+    "gates_fast": functools.partial(Gates, rate=0.03),
+    "gates_slow": functools.partial(Gates, rate=0.01),
+    "vae": Vae,
+    "ppo": Ppo,
+    "forgetting_250": functools.partial(Forgetting, updates=250),
+    "forgetting_1000": functools.partial(Forgetting, updates=1000),
+    "every_example": EveryExample,
+    "rare_group": RareGroup,
+}
+SEEDS = 5
+# The share of its bound by which a feasible answer may exceed it.
+VIOLATION = 0.01
+# Multiples of a problem's `multiplier_rate`, half a decade apart.
+FACTORS = np.logspace(-1.5, 1.5, 7)
+
+
+class Outcome(NamedTuple):
+    """Medians over the seeds."""
+
+    loss: float
+    violation: float
+    method: str = ""
+
+
+def grades(problem, method, key):
+    return {name: problem.grade(answer) for name, answer in problem.train(method, key).items()}
+
+
+def medians(run, seeds=SEEDS):
+    """For each answer that `run(key)` grades, its name, median loss and median violation."""
+    runs = [run(jax.random.key(seed)) for seed in range(seeds)]
+    for name in runs[0]:
+        # A run that diverged counts as the worst.
+        figures = np.nan_to_num([graded[name] for graded in runs], nan=np.inf, posinf=np.inf)
+        yield name, *map(float, np.median(figures, axis=0))
+
+
+def constrained(problem, seeds=SEEDS):
+    run = jax.jit(functools.partial(grades, problem, Constrain(problem)))
+    ((_, loss, violation),) = medians(run, seeds)
+    return Outcome(loss, violation)
+
+
+def swept(problem):
+    """Plain and PI ascent at every rate, each graded at its last point and at its average."""
+
+    @jax.jit
+    def run(rate, lead, key):
+        return grades(problem, Lagrangian(problem, rate, lead), key)
+
+    for control, lead in {"plain": 0.0, "PI": LEAD}.items():
+        for rate in problem.multiplier_rate * FACTORS:
+            for answer, *figures in medians(functools.partial(run, rate, lead)):
+                yield Outcome(*figures, f"{control} {rate:.2g}, {answer}")
+
+
+def best(outcomes):
+    """The feasible outcome of least loss, or failing that the one of least violation."""
+    return min(outcomes, key=lambda outcome: (max(outcome.violation, VIOLATION), outcome.loss))
+
+
+def cell(outcome):
+    method = outcome.method and f" ({outcome.method})"
+    return f"{outcome.loss:.4g}, {outcome.violation:+.1%}{method}"
+
+
+def row(name):
+    """A line of the table, and whether `constrain` met its targets."""
+    problem = PROBLEMS[name]()
+    ours, rival = constrained(problem), best(swept(problem))
+    met = ours.violation <= max(VIOLATION, rival.violation)
+    met &= ours.loss <= problem.allowed(rival.loss)
+    cells = problem.title, f"{problem.updates:,}", cell(ours) + ("" if met else " **missed**")
+    return f"| {' | '.join([*cells, cell(rival)])} |", met
