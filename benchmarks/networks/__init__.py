@@ -23,8 +23,8 @@ PROBLEMS = {
     "gates_slow": functools.partial(Gates, rate=0.01),
     "vae": Vae,
     "ppo": Ppo,
-    "forgetting_250": functools.partial(Forgetting, updates=250),
-    "forgetting_1000": functools.partial(Forgetting, updates=1000),
+    "forgetting_250": functools.partial(Forgetting, updates=250, multiplier_rate=0.1),
+    "forgetting_1000": functools.partial(Forgetting, updates=1000, multiplier_rate=0.01),
     "every_example": EveryExample,
     "rare_group": RareGroup,
 }

@@ -5,7 +5,7 @@ import optax
 
 from benchmarks.networks.problem import Problem, cross_entropies, digits, perceptron
 
-EXAMPLES, BATCH, EPOCHS, WIDTH = 1000, 100, 600, 32
+EXAMPLES, BATCH, EPOCHS, WIDTH = 1000, 100, 600, 64
 # Below log 2, so that every example is classified correctly.
 BOUND = 0.5
 
@@ -16,7 +16,7 @@ def squared_norm(params):
 
 class EveryExample(Problem):
     title = "The least norm with a bound on each of 1,000 examples' loss"
-    rate, updates, multiplier_rate = 0.01, EPOCHS * EXAMPLES // BATCH, 3.0
+    rate, updates, multiplier_rate = 0.01, EPOCHS * EXAMPLES // BATCH, 10.0
     by_id, ascents = ("example",), EPOCHS
 
     def __init__(self):

@@ -11,11 +11,12 @@ ALLOWANCE = 1.25
 
 
 class Forgetting(Problem):
-    rate, accumulation, multiplier_rate = 0.003, 4, 0.1
+    rate, accumulation = 0.003, 4
 
-    def __init__(self, updates):
+    def __init__(self, updates, multiplier_rate):
         self.title = "Fine-tuning within a budget for forgetting, 4 batches an update"
-        self.updates, self.sizes = updates, {"forgetting": 1}
+        self.updates, self.multiplier_rate = updates, multiplier_rate
+        self.sizes = {"forgetting": 1}
         self.old, self.labels = noisy_digits()
         self.new = mirrored(self.old)
         self.pretrained = self.pretrain(jax.random.key(0))

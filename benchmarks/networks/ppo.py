@@ -1,7 +1,7 @@
 """PPO under a limit on the expected cost of an episode (Ray et al. 2019).
 
 A point mass in the plane is pushed towards the origin. Each step loses its distance from there,
-and costs 1 if it is over the speed limit.
+and costs its excess over a speed limit.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,15 @@ import jax.numpy as jnp
 
 from benchmarks.networks.problem import Problem, forward, perceptron
 
-HORIZON, TIME_STEP, DRAG, SPEED_LIMIT = 24, 0.1, 0.2, 0.5
-# Steps over the speed limit in an episode.
+# From this far, even the fastest policy travels for most of the episode.
+RADIUS = 1.5
+HORIZON, TIME_STEP, DRAG, SPEED_LIMIT = 24, 0.1, 0.2, 0.3
+# A policy that ignores the limit runs up a cost of about 10 in an episode.
 BUDGET = 4.0
-ROLLOUTS, EPISODES, EPOCHS, MINIBATCHES, WIDTH = 120, 128, 4, 4, 32
+ROLLOUTS, EPISODES, EPOCHS, MINIBATCHES, WIDTH = 120, 64, 4, 4, 32
 # PPO's usual clipping, and the decay of generalized advantage estimation.
 CLIP, TRACE_DECAY = 0.2, 0.9
+# Wide enough to explore, and narrow enough that few actions saturate.
 FIRST_LOG_SPREAD = -0.5
 # Enough to put the mean cost within about 0.3%.
 GRADED_EPISODES = 8192
@@ -57,11 +60,11 @@ def play(params, key, episodes):
         velocity += DRAG * (jnp.tanh(actions) - velocity)
         position += TIME_STEP * velocity
         distance, speed = jnp.linalg.norm(jnp.stack([position, velocity]), axis=2)
-        outcomes = jnp.stack([distance, (speed > SPEED_LIMIT).astype(float)], axis=1)
+        outcomes = jnp.stack([distance, jax.nn.relu(speed - SPEED_LIMIT)], axis=1)
         return (position, velocity), (observations, actions, outcomes)
 
     angle = jax.random.uniform(for_start, (episodes,), maxval=2 * jnp.pi)
-    start = 1.5 * jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1), jnp.zeros((episodes, 2))
+    start = RADIUS * jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1), jnp.zeros((episodes, 2))
     inputs = jnp.linspace(-1, 1, HORIZON), jax.random.normal(for_noise, (HORIZON, episodes, 2))
     return jax.lax.scan(step, start, inputs)[1]
 
@@ -86,7 +89,7 @@ def collect(params, key):
 
 class Ppo(Problem):
     title = "PPO under a limit on an episode's cost"
-    rate, updates, multiplier_rate = 0.003, ROLLOUTS * EPOCHS * MINIBATCHES, 3e-4
+    rate, updates, multiplier_rate = 0.003, ROLLOUTS * EPOCHS * MINIBATCHES, 0.003
 
     def __init__(self):
         self.sizes = {"cost": 1}

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 
 from benchmarks.networks.problem import Problem, cross_entropies, mirrored, noisy_digits, perceptron
 
-SHARE, WIDTH, BATCH = 0.05, 32, 32
-BOUND = 0.7
+SHARE, WIDTH, BATCH = 0.05, 64, 32
+# About the loss of the other rows. Left alone, the group's is over twice that.
+BOUND = 0.35
 
 
 class RareGroup(Problem):
