@@ -5,11 +5,13 @@ missed. Every method gets the same Adam, the same schedule, the same starts and 
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from benchmarks.networks import humancompatible
 from benchmarks.networks.every_example import EveryExample
 from benchmarks.networks.forgetting import Forgetting
 from benchmarks.networks.gates import Gates
@@ -33,6 +35,8 @@ SEEDS = 5
 VIOLATION = 0.01
 # Multiples of a problem's `multiplier_rate`, half a decade apart.
 FACTORS = np.logspace(-1.5, 1.5, 7)
+# A run in PyTorch takes about twenty times as long, so it gets fewer.
+TORCH_SEEDS, TORCH_FACTORS = 3, FACTORS[2:5]
 
 
 class Outcome(NamedTuple):
@@ -43,8 +47,8 @@ class Outcome(NamedTuple):
     method: str = ""
 
 
-def grades(problem, method, key):
-    return {name: problem.grade(answer) for name, answer in problem.train(method, key).items()}
+def grades(problem, answers):
+    return {name: problem.grade(answer) for name, answer in answers.items()}
 
 
 def medians(run, seeds=SEEDS):
@@ -57,22 +61,37 @@ def medians(run, seeds=SEEDS):
 
 
 def constrained(problem, seeds=SEEDS):
-    run = jax.jit(functools.partial(grades, problem, Constrain(problem)))
+    method = Constrain(problem)
+    run = jax.jit(lambda key: grades(problem, problem.train(method, key)))
     ((_, loss, violation),) = medians(run, seeds)
     return Outcome(loss, violation)
+
+
+def sweep(run, variants, rates, seeds):
+    """The outcomes of `run(variant, rate, key)`, for variants by name."""
+    for (name, variant), rate in itertools.product(variants.items(), rates.tolist()):
+        for answer, *figures in medians(functools.partial(run, variant, rate), seeds):
+            yield Outcome(*figures, f"{name} {rate:.2g}, {answer}")
 
 
 def swept(problem):
     """Plain and PI ascent at every rate, each graded at its last point and at its average."""
 
     @jax.jit
-    def run(rate, lead, key):
-        return grades(problem, Lagrangian(problem, rate, lead), key)
+    def run(lead, rate, key):
+        return grades(problem, problem.train(Lagrangian(problem, rate, lead), key))
 
-    for control, lead in {"plain": 0.0, "PI": LEAD}.items():
-        for rate in problem.multiplier_rate * FACTORS:
-            for answer, *figures in medians(functools.partial(run, rate, lead)):
-                yield Outcome(*figures, f"{control} {rate:.2g}, {answer}")
+    return sweep(run, {"plain": 0.0, "PI": LEAD}, problem.multiplier_rate * FACTORS, SEEDS)
+
+
+def swept_in_torch(problem):
+    """The same for humancompatible-train's dual optimizers."""
+
+    def run(dual, rate, key):
+        return grades(problem, humancompatible.train(problem, dual(rate), key))
+
+    duals = humancompatible.dual_optimizers(problem)
+    return sweep(run, duals, problem.multiplier_rate * TORCH_FACTORS, TORCH_SEEDS)
 
 
 def best(outcomes):
@@ -91,5 +110,6 @@ def row(name):
     ours, rival = constrained(problem), best(swept(problem))
     met = ours.violation <= max(VIOLATION, rival.violation)
     met &= ours.loss <= problem.allowed(rival.loss)
+    torch = cell(best(swept_in_torch(problem))) if type(problem) in humancompatible.LOSSES else ""
     cells = problem.title, f"{problem.updates:,}", cell(ours) + ("" if met else " **missed**")
-    return f"| {' | '.join([*cells, cell(rival)])} |", met
+    return f"| {' | '.join([*cells, cell(rival), torch])} |", met

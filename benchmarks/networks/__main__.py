@@ -4,13 +4,13 @@ import jax
 
 from benchmarks.networks import PROBLEMS, row
 
-HEADER = "| Problem | Updates | `constrain` | Best of the sweep |\n|---|---|---|---|"
+COLUMNS = "Problem", "Updates", "`constrain`", "Best of the sweep", "humancompatible-train"
 
 
 def main(names):
     if unknown := set(names) - set(PROBLEMS):
         sys.exit(f"no such problem: {', '.join(sorted(unknown))}; there are {', '.join(PROBLEMS)}")
-    print(HEADER)
+    print(f"| {' | '.join(COLUMNS)} |\n|{'---|' * len(COLUMNS)}")
     met = {}
     for name in names or PROBLEMS:
         line, met[name] = row(name)
