@@ -6,7 +6,7 @@ interface.
 
 from constrax import baselines, constraints, lattice, problems, prox, rates, sets, theory
 from constrax.algorithms.clipped_ogd import clipped_ogd
-from constrax.algorithms.constrain import constrain
+from constrax.algorithms.constrain import constrain, value_and_grad
 from constrax.algorithms.costs import measure_costs
 from constrax.algorithms.epro import epro_orda, epro_sgd, orda
 from constrax.algorithms.light_touch import (
@@ -35,6 +35,7 @@ from constrax.transforms.readers import (
     finished_stages,
     multipliers,
     solution,
+    violations,
     worst_violation,
 )
 from constrax.transforms.sampling import add_sampled_penalty
@@ -94,5 +95,7 @@ __all__ = [
     "track_average",
     "track_online",
     "unixgrad",
+    "value_and_grad",
+    "violations",
     "worst_violation",
 ]

@@ -175,6 +175,7 @@ class Result(Node):
         multipliers: From `minimize` and `project`: one for each constraint, positive on an upper
             bound and negative on a lower one. Those of an indexed family have `indices` and
             `values`. If one is concatenated with others, there is a tuple with an entry for each.
+            From `run`: by name, if `constrain` was given names.
         violation: The worst violation of any constraint; from `run`, if it is given constraints.
         optimality: From `minimize` and `project`: the residual of the optimality conditions.
         stalled: From `minimize` and `project`: whether a status of `MAX_STEPS` means that more
@@ -185,6 +186,7 @@ class Result(Node):
         aux: From `minimize` with `has_aux`: the loss's second result, at the solution.
         smooth: From `minimize` and `project`: False if the loss or a constraint is written with
             `abs`, a maximum or a root, any of which may have a kink.
+        violations: The worst violation of each member of the constraints that has a name.
     """
 
     solution: PyTree
@@ -203,6 +205,7 @@ class Result(Node):
     uneven_batches: jax.Array | None = None
     aux: PyTree = None
     smooth: jax.Array | None = None
+    violations: dict[str, jax.Array] | None = None
 
     @property
     def status_name(self) -> Any:
@@ -268,10 +271,22 @@ class Result(Node):
         if isinstance(self.multipliers, tuple):
             listed = multiplier_values(self.multipliers)
             figures["active"] = f"{sum(map(np.count_nonzero, listed))} constraints"
-        elif self.multipliers is not None:
+        elif self.multipliers is not None and not isinstance(self.multipliers, dict):
             active = np.count_nonzero(self.multipliers)
             figures["active"] = f"{active} of {self.multipliers.size} constraints"
-        return figures
+        # A member may be called "loss".
+        return figures | {f"{name}:": line for name, line in self._lines_by_name().items()}
+
+    def _lines_by_name(self) -> dict[str, str]:
+        parts = {name: [f"violation {v.item():.3g}"] for name, v in (self.violations or {}).items()}
+        for name, entry in self.multipliers.items() if isinstance(self.multipliers, dict) else ():
+            values = np.concatenate([np.ravel(leaf) for leaf in multiplier_values(entry)])
+            if values.size == 1:
+                parts.setdefault(name, []).append(f"multiplier {values[0]:.3g}")
+            elif values.size:
+                active = f"{np.count_nonzero(values)} of {values.size} active"
+                parts.setdefault(name, []).append(active)
+        return {name: ", ".join(line) for name, line in parts.items()}
 
     def _stall_advice(self) -> str:
         dtype = min(

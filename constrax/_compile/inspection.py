@@ -1,17 +1,27 @@
-"""Reading a function's program: for kinks, and to rewrite it in the plainest primitives."""
+"""Reading a function's program for kinks and zeros, and rewriting it more plainly."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend
+import numpy as np
 
 from constrax._compile import internals
+from constrax._core.types import PyTree
 
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "sqrt"}
 # A custom derivative around one of these is a smooth function made stable, as softplus is.
 _SMOOTHING = {"exp", "log1p"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+# These give zero if their first operand is zero,
+_ZERO_IF_FIRST = {
+    *("broadcast_in_dim", "convert_element_type", "copy", "div", "neg", "pvary", "reduce_sum"),
+    *("reshape", "reshard", "sharding_constraint", "slice", "squeeze", "transpose"),
+}
+# and these if all are.
+_ZERO_IF_ALL = {"add", "add_any", "concatenate", "sub"}
 
 
 def has_kinks(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
@@ -45,6 +55,62 @@ def _names(jaxpr: Any) -> Any:
         yield equation.primitive.name
         if equation.primitive.name in _CALLS:
             yield from _names(equation.params[_CALLS[equation.primitive.name]].jaxpr)
+
+
+def always_zero(fn: Callable[..., PyTree], *args: PyTree) -> tuple[bool, ...]:
+    """For each leaf of the result, whether the program shows it to be zero for any arguments."""
+    jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
+    if internals.Literal is None:
+        return (False,) * len(jaxpr.outvars)
+    return tuple(_zeros(jaxpr, [False] * len(jaxpr.invars)))
+
+
+def _zeros(jaxpr: Any, inputs: list[bool]) -> list[bool]:
+    known = {variable for variable, zero in zip(jaxpr.invars, inputs, strict=True) if zero}
+
+    def is_zero(atom: Any) -> bool:
+        return not np.any(atom.val) if isinstance(atom, internals.Literal) else atom in known
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [*map(is_zero, equation.invars)]
+        if name in _CALLS:
+            outputs = _zeros(equation.params[_CALLS[name]].jaxpr, operands)
+        elif name == "cond":
+            each = (_zeros(branch.jaxpr, operands[1:]) for branch in equation.params["branches"])
+            outputs = [*map(all, zip(*each, strict=True))]
+        else:
+            outputs = [
+                (name in _ZERO_IF_FIRST and operands[0])
+                or (name in _ZERO_IF_ALL and all(operands))
+                or (name in ("mul", "dot_general") and any(operands))
+                or (name == "select_n" and all(operands[1:]))
+            ]
+        known.update(v for v, zero in zip(equation.outvars, outputs, strict=False) if zero)
+    return [*map(is_zero, jaxpr.outvars)]
+
+
+def silenced(fn: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+    """`fn` for arguments of these types, without the callbacks whose results it does not use."""
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(*args)
+    quiet = jax.extend.core.jaxpr_as_fun(_silenced(closed))
+    return lambda *args: jax.tree.unflatten(
+        jax.tree.structure(result), quiet(*jax.tree.leaves(args))
+    )
+
+
+def _silenced(part: Any) -> Any:
+    """A program, or a parameter of a primitive that may hold programs."""
+    if type(part) is tuple:
+        return tuple(map(_silenced, part))
+    if not (isinstance(part, jax.extend.core.ClosedJaxpr) and part.effects):
+        return part
+    equations = []
+    for equation in part.jaxpr.eqns:
+        if equation.effects and not equation.outvars:
+            continue
+        params = {name: _silenced(value) for name, value in equation.params.items()}
+        equations.append(equation.replace(params=params))
+    return part.replace(jaxpr=part.jaxpr.replace(eqns=equations))
 
 
 def flattened(

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.extend
 import jax.numpy as jnp
+import optax
 
 from constrax._core.checks import is_traced
 
@@ -44,6 +46,22 @@ def run_if(flag: jax.Array, fn: Callable[[T], T], operand: T) -> T:
     return jax.lax.while_loop(
         lambda carry: carry[0], lambda carry: (jnp.zeros((), bool), fn(carry[1])), (flag, operand)
     )[1]
+
+
+def computed_if(flag: jax.Array, fn: Callable[[], T]) -> T:
+    """`fn()` where `flag` holds, else zeros. Under `vmap` it runs only if some member asks."""
+    if not is_traced(flag) and flag:
+        return fn()
+    program, types = jax.make_jaxpr(fn, return_shape=True)()
+    zeros = jax.tree.map(jnp.zeros_like, types)
+    if not is_traced(flag):
+        return zeros
+
+    def computed() -> T:
+        leaves = jax.extend.core.jaxpr_as_fun(program)()
+        return optax.tree.where(flag, jax.tree.unflatten(jax.tree.structure(types), leaves), zeros)
+
+    return jax.lax.cond(anyone(flag), computed, lambda: zeros)
 
 
 @contextlib.contextmanager

@@ -22,7 +22,10 @@ _FEW_RECORDS = 30
 
 def as_text(verdicts: list[str], figures: dict[str, str]) -> str:
     """Sentences, then one figure a line."""
-    return "\n".join([*verdicts, *(f"  {name:<11}{value}" for name, value in figures.items())])
+    width = max(map(len, ["optimality", *figures]))
+    return "\n".join(
+        [*verdicts, *(f"  {name:<{width}} {value}" for name, value in figures.items())]
+    )
 
 
 def as_html(verdicts: list[str], figures: dict[str, str]) -> str:
@@ -30,7 +33,7 @@ def as_html(verdicts: list[str], figures: dict[str, str]) -> str:
     left = 'style="text-align: left"'
     head = "".join(f'<tr><th colspan="2" {left}>{html.escape(v)}</th></tr>' for v in verdicts)
     body = "".join(
-        f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"
+        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
         for name, value in figures.items()
     )
     return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"

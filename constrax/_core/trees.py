@@ -80,23 +80,49 @@ def flat(tree: PyTree) -> jax.Array:
 
 def unflat(vector: jax.Array, like: PyTree) -> PyTree:
     """Undoes `flat`: a tree with the structure, shapes and dtypes of `like`."""
+    return cast_like(arranged(vector, like), like)
+
+
+def arranged(vector: jax.Array, like: PyTree) -> PyTree:
+    """A tree with the structure and shapes of `like`, filled from the last axis of an array."""
     leaves, structure = jax.tree.flatten(like)
     parts, start = [], 0
     for leaf in leaves:
         stop = start + size(leaf)
-        parts.append(vector[start:stop].reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf)))
+        parts.append(vector[..., start:stop].reshape(vector.shape[:-1] + jnp.shape(leaf)))
         start = stop
     return jax.tree.unflatten(structure, parts)
 
 
 def squared_norm(tree: PyTree) -> jax.Array:
     """The sum of the squares of all entries, in the working dtype."""
-    return jnp.sum(flat(tree) ** 2)
+    squares = _leaf_squares(tree)
+    return sum(squares[1:], squares[0])
+
+
+def leaf_norms(tree: PyTree) -> jax.Array:
+    """The Euclidean norm of each leaf, in the working dtype."""
+    return root(jnp.stack(_leaf_squares(tree)))
+
+
+def _leaf_squares(tree: PyTree) -> list[jax.Array]:
+    # Joining the leaves first would gather those that are sharded.
+    dtype = working_dtype(tree)
+    return [jnp.sum(jnp.asarray(leaf, dtype) ** 2) for leaf in jax.tree.leaves(tree) or [0]]
 
 
 def norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm of all entries together, in the working dtype; its gradient at 0 is 0."""
     return root(squared_norm(tree))
+
+
+def unboxed(tree: PyTree) -> PyTree:
+    """A tree with the array in place of each of Flax's variables."""
+
+    def is_variable(node: Any) -> bool:
+        return hasattr(type(node), "get_value")
+
+    return jax.tree.map(lambda x: x.get_value() if is_variable(x) else x, tree, is_leaf=is_variable)
 
 
 def find(tree: PyTree, wanted: Callable[[Any], bool]) -> list[Any]:

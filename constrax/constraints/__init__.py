@@ -10,6 +10,8 @@ from constrax.constraints.membership import in_set
 from constrax.constraints.models import convex_in, lipschitz_in, monotonic_in
 from constrax.constraints.norms import norm_bound
 from constrax.constraints.proxies import with_proxy
+from constrax.constraints.residuals import returned
+from constrax.constraints.schedules import with_bound
 from constrax.constraints.shapes import (
     bounded,
     concave,
@@ -23,13 +25,14 @@ from constrax.constraints.shapes import (
 from constrax.constraints.spectrum import min_eigenvalue
 from constrax.constraints.streams import per_batch, streamed
 from constrax.constraints.tails import cvar
-from constrax.constraints.unions import concatenate
+from constrax.constraints.unions import by_name, concatenate
 
 __all__ = [
     "Constraints",
     "Rows",
     "aggregate",
     "bounded",
+    "by_name",
     "concatenate",
     "concave",
     "convex",
@@ -51,8 +54,10 @@ __all__ = [
     "per_batch",
     "per_row",
     "range_dominance",
+    "returned",
     "streamed",
     "trapezoid_trust",
     "unimodal",
+    "with_bound",
     "with_proxy",
 ]

@@ -153,6 +153,10 @@ class Constraints(Node):
         """How many single constraints `evaluate` checks: more than `size` if they are grouped."""
         return self.size(params)
 
+    def output_types(self, params: PyTree) -> PyTree:
+        """The shapes in which the constraints were written, before they were laid flat."""
+        return jax.ShapeDtypeStruct((self.size(params),), trees.working_dtype(params))
+
     def as_set(self) -> Set | None:
         """The feasible set, if it has a closed-form projection."""
         return None
@@ -241,6 +245,9 @@ class OnPart(Wrapper):
         if self.part.picks_leaves(params):
             return self.family.gradient_norms(self._inner(params))
         return super().gradient_norms(params)
+
+    def output_types(self, params: PyTree) -> PyTree:
+        return self.family.output_types(self._inner(params))
 
     def as_set(self) -> Set | None:
         inner = self.family.as_set()

@@ -75,6 +75,9 @@ class Function(Constraints):
     def evaluate(self, params: PyTree) -> Rows:
         return Rows(as_outputs(self.fn(params), params), 0.0 if self.equality else None)
 
+    def output_types(self, params: PyTree) -> PyTree:
+        return jax.eval_shape(lambda: self.fn(params))
+
 
 class PerRow(Constraints):
     fn: Partial
@@ -105,6 +108,12 @@ class PerRow(Constraints):
         if self.entries is not None:
             table = jnp.take_along_axis(table, self.entries[:, None], axis=1)
         return Rows(table.reshape(-1), 0.0 if self.equality else None)
+
+    def output_types(self, params: PyTree) -> PyTree:
+        types = jax.eval_shape(lambda: jax.vmap(lambda row: self.fn(params, row))(self.data))
+        # Several outputs are numbered row by row, which no tree of arrays can show.
+        single = self.entries is None and len(jax.tree.leaves(types)) == 1
+        return types if single else super().output_types(params)
 
     def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
         entries = pick(self.entries, indices)

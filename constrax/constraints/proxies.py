@@ -53,3 +53,6 @@ class Proxied(Wrapper):
 
     def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
         return Proxied(self.family.subset(indices, params), self.truth.subset(indices, params))
+
+    def output_types(self, params: PyTree) -> PyTree:
+        return self.truth.output_types(params)

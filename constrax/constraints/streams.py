@@ -1,6 +1,8 @@
 """Constraints that depend on the current minibatch."""
 
+import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,18 @@ from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints, Rows, check_family
 from constrax.constraints.functions import Function
 
+Size: TypeAlias = int | tuple[int, ...]
+
+SHAPE_ERRORS = TypeError, ValueError, LookupError, AttributeError, AssertionError, RuntimeError
+"""What JAX, Flax and Chex raise when a user's function is tried on arguments it was not made for."""
+
 
 def per_batch(
-    fn: Callable[[PyTree, PyTree], PyTree], *, size: int | None = None, equality: bool = False
+    fn: Callable[[PyTree, PyTree], PyTree],
+    *,
+    size: Size | None = None,
+    equality: bool = False,
+    index: Callable[[PyTree], jax.Array] | None = None,
 ) -> Constraints:
     """Every entry of `fn(params, batch)` is at most 0.
 
@@ -29,15 +40,23 @@ def per_batch(
 
     Args:
         fn: Returns a number, an array or a pytree of them.
-        size: How many entries it returns. Needed by methods that keep something for each
-            constraint, such as a multiplier, since `init` sees no batch.
+        size: How many entries it returns, or their shape. Needed by methods that keep something
+            for each constraint, such as a multiplier, since `init` sees no batch.
         equality: Ask for `fn(params, batch) == 0` instead.
+        index: From a batch to the id of each entry, if `fn` returns one for each example. `size`
+            is then the number of examples in the data, and the ids lie below it.
+            `constrax.constrain` keeps a multiplier for each, and touches only the batch's.
     """
     build = Partial(_equality if equality else _inequality, checks.function("fn", fn))
-    return streamed(build, size=size)
+    family = Streamed(build, checked_shape("size", size))
+    if index is None:
+        return family
+    if size is None:
+        raise ValueError("index needs size, the number of examples in the data")
+    return family._replace(index=checks.function("index", index))
 
 
-def streamed(build: Callable[[PyTree], Constraints], *, size: int | None = None) -> Constraints:
+def streamed(build: Callable[[PyTree], Constraints], *, size: Size | None = None) -> Constraints:
     """A family that is built from each batch, so that there may be no end to the constraints.
 
     For rows `(a, b)` of equations: `streamed(lambda ab: linear(ab[0], ab[1], ab[1]))`.
@@ -52,13 +71,26 @@ def streamed(build: Callable[[PyTree], Constraints], *, size: int | None = None)
         build: From a batch to its family.
         size: As in `per_batch`.
     """
-    declared = None if size is None else checks.count("size", size)
-    return Streamed(checks.function("build", build), declared)
+    return Streamed(checks.function("build", build), checked_shape("size", size))
+
+
+def checked_shape(name: str, size: Size | None) -> tuple[int, ...] | None:
+    """The shape that a declared size stands for. One constraint is a scalar."""
+    if isinstance(size, tuple):
+        return tuple(checks.count(name, length) for length in size)
+    if size is None:
+        return None
+    return (length,) if (length := checks.count(name, size)) > 1 else ()
+
+
+def streams_of(constraints: Constraints) -> list["Streamed"]:
+    """The members of a family that are built from the batch."""
+    return trees.find(constraints, lambda node: isinstance(node, Streamed))
 
 
 def depends_on_batch(constraints: Constraints) -> bool:
     """Whether any member of a family is built from the batch."""
-    return bool(trees.find(constraints, lambda node: isinstance(node, Streamed)))
+    return bool(streams_of(constraints))
 
 
 def has_new_rows(constraints: Constraints, params: PyTree, batch: PyTree) -> bool:
@@ -66,9 +98,10 @@ def has_new_rows(constraints: Constraints, params: PyTree, batch: PyTree) -> boo
 
     It does if the rows multiply with the batch, or come from `streamed` without a size.
     """
-    streams = trees.find(constraints, lambda node: isinstance(node, Streamed))
-    if any(s.declared is None and s.build.func not in (_equality, _inequality) for s in streams):
-        return True
+    for stream in streams_of(constraints):
+        is_function = stream.build.func in (_equality, _inequality)
+        if stream.index is not None or (stream.declared is None and not is_function):
+            return True
 
     def rows(copies: int) -> tuple[int, ...]:
         def output() -> jax.Array:
@@ -81,7 +114,7 @@ def has_new_rows(constraints: Constraints, params: PyTree, batch: PyTree) -> boo
 
     try:
         return rows(2) != rows(1)
-    except Exception:
+    except SHAPE_ERRORS:
         # The batch is one example, or holds more than examples. It has been evaluated as it is.
         return False
 
@@ -92,7 +125,8 @@ class UnknownSizeError(ValueError):
 
 class Streamed(Constraints):
     build: Partial
-    declared: int | None = static()
+    declared: tuple[int, ...] | None = static()
+    index: Partial | None = None
 
     def size(self, params: PyTree) -> int:
         if self.declared is None:
@@ -100,7 +134,11 @@ class Streamed(Constraints):
                 "this method must know the number of constraints before it sees a batch; pass "
                 "size= to per_batch or streamed"
             )
-        return self.declared
+        return math.prod(self.declared)
+
+    def output_types(self, params: PyTree) -> PyTree:
+        flat = super().output_types(params)
+        return flat.update(shape=self.declared)
 
     def evaluate(self, params: PyTree) -> Rows:
         raise ValueError(

@@ -2,18 +2,24 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from constrax._core import reductions, trees
+from constrax._core.node import static
 from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints, OnPart, Pullback, Rows, check_family, pick
 
 
-def concatenate(*families: Constraints) -> Constraints:
+def concatenate(*families: Constraints, **named: Constraints) -> Constraints:
     """All constraints of the families, numbered in the order given.
+
+    A family that is passed by keyword has that name in `constrax.multipliers`,
+    `constrax.violations`, `by_name` and a printed result. If it is a concatenation itself, its
+    members are called "name/inner", where "inner" is their own name or their place.
 
     Examples:
         >>> import jax.numpy as jnp, constrax as cx
@@ -21,9 +27,46 @@ def concatenate(*families: Constraints) -> Constraints:
         >>> print(cx.constraints.concatenate(budget, rising).values(jnp.array([1.0, 3.0, 2.0])))
         [ 2. -2.  1.]
     """
-    for family in families:
+    members = (*families, *named.values())
+    for family in members:
         check_family(family, "each of families")
-    return families[0] if len(families) == 1 else Concatenation(families)
+    if len(members) == 1 and not named:
+        return members[0]
+    joined = Concatenation(members, (*(None for _ in families), *named) if named else ())
+    names = [name for name in names_of(joined) if name is not None]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise ValueError(f"two families are called {min(repeated)!r}; rename one")
+    return joined
+
+
+def by_name(constraints: Constraints, vector: jax.Array, params: PyTree) -> dict[str, PyTree]:
+    """A number for each constraint, split by name and in the shapes of the members' outputs.
+
+    Examples:
+        >>> import jax.numpy as jnp, constrax as cx
+        >>> family = cx.constraints.concatenate(
+        ...     budget=cx.constraints.inequality(lambda x: x.sum() - 4),
+        ...     ceiling=cx.constraints.inequality(lambda x: x - 1),
+        ... )
+        >>> x = jnp.eye(2)
+        >>> print(cx.constraints.by_name(family, family.values(x), x)["ceiling"])
+        [[ 0. -1.]
+         [-1.  0.]]
+
+    Args:
+        constraints: A family. A member without a name is listed under its place, such as "0".
+        vector: Such as `constraints.values(params)`, or the multipliers of `constrax.minimize`.
+        params: Supplies shapes only.
+    """
+    check_family(constraints)
+    params = trees.as_floats(params)
+    types = [member.output_types(params) for member in members_of(constraints)]
+    if jnp.shape(vector) != (trees.size(types),):
+        raise ValueError(
+            f"vector has shape {jnp.shape(vector)}; it needs one entry for each of the "
+            f"{trees.size(types)} constraints"
+        )
+    return dict(zip(labels(names_of(constraints)), trees.arranged(vector, types), strict=True))
 
 
 def members_of(family: Constraints) -> list[Constraints]:
@@ -33,6 +76,26 @@ def members_of(family: Constraints) -> list[Constraints]:
     if isinstance(family, OnPart):
         return [family._replace(family=inner) for inner in members_of(family.family)]
     return [family]
+
+
+def names_of(family: Constraints) -> list[str | None]:
+    """The name of each of `members_of(family)`, or None."""
+    if isinstance(family, OnPart):
+        return names_of(family.family)
+    if not isinstance(family, Concatenation):
+        return [None]
+    found: list[str | None] = []
+    for name, member in itertools.zip_longest(family.names, family.members):
+        inner = names_of(member)
+        if name is not None:
+            inner = [name] if inner == [None] else [f"{name}/{label}" for label in labels(inner)]
+        found += inner
+    return found
+
+
+def labels(names: Sequence[str | None]) -> list[str]:
+    """The names, and the places of the members that have none."""
+    return [str(place) if name is None else name for place, name in enumerate(names)]
 
 
 class Union(Constraints):
@@ -70,6 +133,9 @@ class Union(Constraints):
 
 
 class Concatenation(Union):
+    # Empty, or one for each member.
+    names: tuple[str | None, ...] = static(default=())
+
     def _starts(self, params: PyTree) -> list[int]:
         return [0, *itertools.accumulate(member.size(params) for member in self.members)]
 
@@ -110,7 +176,7 @@ class Concatenation(Union):
         if not warm_start:
             return self, warm_start
         pairs = [m.near(params, w) for m, w in zip(self.members, warm_start, strict=True)]
-        return Concatenation(tuple(m for m, _ in pairs)), tuple(w for _, w in pairs)
+        return self._replace(members=tuple(m for m, _ in pairs)), tuple(w for _, w in pairs)
 
 
 class Interleaved(Union):

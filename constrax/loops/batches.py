@@ -20,7 +20,13 @@ KEYS = "threefry2x32"
 SAMPLE_BATCHES = 64
 """How many batches stand for data that cannot be read whole."""
 
-Measure = Callable[[PyTree], jax.Array]
+Measure = Callable[[PyTree], PyTree]
+
+
+class Peak(NamedTuple):
+    """A result of a `Measure` of which the greatest over the batches counts, and not the mean."""
+
+    value: jax.Array
 
 
 class Cursor(NamedTuple):
@@ -70,14 +76,14 @@ class Source(Node):
         """The place after some steps."""
         return cursor._replace(step=cursor.step + steps)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> jax.Array:
+    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
         """The mean of a function over at most so many batches that stand for the data.
 
         Given a bound on `most`, reverse mode can pass through it.
         """
         return fn(self.data)
 
-    def overall(self, fn: Measure) -> jax.Array:
+    def overall(self, fn: Measure) -> PyTree:
         """A function of all the data at once; where there is no such thing, its `mean`."""
         return fn(self.data)
 
@@ -107,7 +113,7 @@ class Minibatches(Source):
         epoch, row = self._ahead(cursor, steps.astype(jnp.uint32) * np.uint32(self.size))
         return super().advance(cursor, steps)._replace(epoch=epoch, row=row)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> jax.Array:
+    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
         """Each batch has evenly spaced rows. With enough batches, every row is in one."""
         length = rows.length(self.data)
         spaced = np.arange(self.size) * length // self.size
@@ -145,12 +151,12 @@ class Samples(Source):
     def batch(self, drawn: PyTree, index: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[index], drawn)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> jax.Array:
+    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
         keys = jax.random.split(jax.random.key(0, impl=KEYS), SAMPLE_BATCHES)
         count, bound = jnp.minimum(most, SAMPLE_BATCHES), bound and min(bound, SAMPLE_BATCHES)
         return _mean(fn, lambda index: self.sample(keys[index]), count, bound)
 
-    def overall(self, fn: Measure) -> jax.Array:
+    def overall(self, fn: Measure) -> PyTree:
         return self.mean(fn, jnp.int32(SAMPLE_BATCHES), SAMPLE_BATCHES)
 
 
@@ -170,10 +176,10 @@ class Stack(Source):
     def batch(self, drawn: PyTree, index: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[drawn + index], self.data)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> jax.Array:
+    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
         return self.overall(fn)
 
-    def overall(self, fn: Measure) -> jax.Array:
+    def overall(self, fn: Measure) -> PyTree:
         return _mean(fn, lambda index: self.batch(0, index), jnp.asarray(self.count))
 
 
@@ -184,12 +190,20 @@ def example_key() -> Any:
 
 def _mean(
     fn: Measure, batch: Callable[[jax.Array], PyTree], count: jax.Array, bound: int | None = None
-) -> jax.Array:
-    one = jax.eval_shape(lambda: fn(batch(jnp.int32(0))))
-    zeros = jnp.zeros(one.shape, trees.working_dtype(one))
+) -> PyTree:
+    types = jax.eval_shape(lambda: fn(batch(jnp.int32(0))))
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, trees.working_dtype(x)), types)
 
-    def add(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return carry[0] + 1, carry[1] + fn(batch(carry[0]))
+    def is_peak(node: Any) -> bool:
+        return isinstance(node, Peak)
 
-    _, total = bounded_while(lambda carry: carry[0] < count, add, (jnp.int32(0), zeros), bound)
-    return total / count.astype(total.dtype)
+    def joined(total: Any, new: Any) -> Any:
+        return Peak(jnp.maximum(total.value, new.value)) if is_peak(total) else total + new
+
+    def add(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
+        return carry[0] + 1, jax.tree.map(joined, carry[1], fn(batch(carry[0])), is_leaf=is_peak)
+
+    _, totals = bounded_while(lambda carry: carry[0] < count, add, (jnp.int32(0), zeros), bound)
+    return jax.tree.map(
+        lambda x: x if is_peak(x) else x / count.astype(x.dtype), totals, is_leaf=is_peak
+    )

@@ -11,6 +11,7 @@ from constrax._compile.staging import Staged, stage
 from constrax._core import checks
 from constrax._core.types import PyTree
 from constrax.constraints.base import first_not_finite
+from constrax.constraints.residuals import returned_in
 from constrax.loops.batches import Cursor, Source
 from constrax.loops.job import Job
 from constrax.rates.reports import check_data
@@ -75,6 +76,9 @@ def _first_broken(families: list[Any], params: PyTree, batch: PyTree) -> jax.Arr
     """As `first_not_finite`, with the families numbered one after another."""
     found, start = jnp.int32(-1), 0
     for family in families:
+        if returned_in(family):
+            # Its numbering would need the loss.
+            break
         # A family that was built within the optimizer's own control flow cannot be used outside.
         with contextlib.suppress(jax.errors.UnexpectedTracerError):
             family = family.given(batch)

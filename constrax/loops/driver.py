@@ -63,7 +63,8 @@ def run(
 
     Args:
         optimizer: Any optax optimizer.
-        loss: `loss(params)` without data, `loss(params, batch)` with it.
+        loss: `loss(params)` without data, `loss(params, batch)` with it. It may also return
+            the residuals of `constraints.returned`, which are then measured at the solution.
         params: The starting point.
         steps: The number of `update` calls. With earlier ones, at most 2³¹ − 1.
         data: A pytree of arrays with a common first axis; a function from a key to a batch; or an

@@ -14,8 +14,13 @@ from constrax._core import checks, control, trees
 from constrax._core.draws import seed_from
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.evaluation import value_and_grad
+from constrax.algorithms.constrain.residuals import final_rows, parts_of
 from constrax.constraints import Constraints
+from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch
+from constrax.constraints.unions import names_of
+from constrax.loops import violations
 from constrax.loops.batches import Cursor, Minibatches, Samples, Source
 from constrax.result import Status
 from constrax.transforms.readers import answers, solution
@@ -35,7 +40,9 @@ class Pieces(Node):
     """The methods of `Job` of these names, staged.
 
     Attributes:
-        per_batch: Whether `constraint_values` takes data.
+        per_batch: Whether `excesses` takes data.
+        names: Of the members whose violations are reported by name.
+        is_measured: Whether `figures_on` and `excesses` cover all constraints.
         stops: Whether a record can stop the run.
     """
 
@@ -43,9 +50,11 @@ class Pieces(Node):
     step: Staged
     record: Staged
     conclude: Staged
-    loss_on: Staged
-    constraint_values: Staged | None
+    figures_on: Staged
+    excesses: Staged | None
     per_batch: bool = static()
+    names: tuple[str, ...] = static()
+    is_measured: bool = static()
     stops: bool = static()
 
 
@@ -91,20 +100,24 @@ class Job(NamedTuple):
 
     def evaluate(self, params: PyTree, batch: PyTree) -> tuple[jax.Array, PyTree]:
         """The loss, checked, and its auxiliary values."""
-        value, aux = self.loss(params) if batch is None else self.loss(params, batch), None
-        is_pair = isinstance(value, tuple | list) and len(value) == 2
-        if self.has_aux:
-            if not is_pair:
-                raise TypeError(f"with has_aux, loss must return (value, aux), not {value!r:.60}")
-            value, aux = value
-        if isinstance(value, tuple | list | dict) or value is None or jnp.ndim(value) != 0:
-            fix = "pass has_aux=True" if is_pair and not self.has_aux else "take its mean"
-            raise TypeError(f"loss must return one number, not {value!r:.60}; {fix}")
-        return jnp.asarray(value) * 1.0, aux
+        value, residuals, aux = parts_of(self.loss(params, *_arguments(batch)), self.has_aux)
+        if residuals is not None:
+            raise TypeError(
+                "loss must return one number, not a pair; pass has_aux=True, or if it returns "
+                "constraints, declare them to constrain with constraints.returned"
+            )
+        return value, aux
 
     def loss_on(self, params: PyTree, batch: PyTree) -> jax.Array:
         """The loss alone."""
-        return self.evaluate(params, batch)[0]
+        return parts_of(self.loss(params, *_arguments(batch)), self.has_aux)[0]
+
+    def figures_on(self, params: PyTree, state: PyTree, batch: PyTree) -> tuple[jax.Array, Record]:
+        """The loss, and the excess of each constraint that it returns."""
+        if not any(answers(state, "returned")):
+            return self.loss_on(params, batch), {}
+        value, found = final_rows(self.loss, self.has_aux, params, _arguments(batch), state)
+        return value, {name: violations.excess(*pair) for name, pair in found.items()}
 
     def step(self, params: PyTree, state: PyTree, batch: PyTree) -> tuple[PyTree, PyTree, Record]:
         """The next parameters and state, and the values whose means are recorded."""
@@ -113,8 +126,14 @@ class Job(NamedTuple):
         def value_fn(params: PyTree, batch: PyTree = batch) -> jax.Array:
             return self.loss_on(params, batch)
 
-        (value, aux), grads = jax.value_and_grad(self.evaluate, has_aux=True)(params, batch)
-        extra = {"batch": batch, "value": value, "grad": grads, "value_fn": value_fn}
+        extra: dict[str, Any] = {"batch": batch, "value_fn": value_fn}
+        if any(answers(state, "returned")):
+            both = value_and_grad(self.loss, has_aux=self.has_aux)
+            extra["evaluation"], grads = both(params, *_arguments(batch), state=state)
+            value, aux = extra["evaluation"].loss, extra["evaluation"].aux
+        else:
+            (value, aux), grads = jax.value_and_grad(self.evaluate, has_aux=True)(params, batch)
+        extra |= {"value": value, "grad": grads}
         if self.has_rows and any(answers(state, "wants_half_gradient")):
             extra |= _half_gradient(value_fn, params, batch)
         update = optax.with_extra_args_support(self.optimizer).update
@@ -142,12 +161,10 @@ class Job(NamedTuple):
                 status = jnp.where(reported == int(Status.CONVERGED), status, reported)
         return solution(state, params), status
 
-    def constraint_values(self, params: PyTree, data: PyTree) -> jax.Array:
-        """Values of which the greatest is the violation."""
+    def excesses(self, params: PyTree, data: PyTree) -> Record:
+        """Of the members of `constraints`."""
         assert self.constraints is not None
-        if depends_on_batch(self.constraints):
-            return self.constraints.given(data).values(params)
-        return self.constraints.violation(params)[None]
+        return violations.excesses(self.constraints, params, data)
 
 
 def measured(metrics: Metrics | None, params: PyTree, state: PyTree) -> Record:
@@ -166,6 +183,10 @@ def batch_types(source: Source) -> tuple[PyTree, PyTree]:
     return source.data, source.data
 
 
+def _arguments(batch: PyTree) -> tuple[PyTree, ...]:
+    return () if batch is None else (batch,)
+
+
 def _with_rows(tree: PyTree, rows: int | None, *, drop: int) -> PyTree:
     front = () if rows is None else (rows,)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(front + x.shape[drop:], x.dtype), tree)
@@ -178,17 +199,26 @@ def _pieces(
     state, cursor = start.result
     step = stage(job.step, params, state, batch)
     per_batch = job.constraints is not None and depends_on_batch(job.constraints)
-    values = None
+    returned = [name for found in answers(state, "returned") for name in found]
+    excesses, given = None, []
     if job.constraints is not None:
-        values = stage(job.constraint_values, params, whole if per_batch else None)
+        excesses = stage(job.excesses, params, whole if per_batch else None)
+        given = names_of(job.constraints)
+        if unknown := {member.name for member in returned_in(job.constraints)} - set(returned):
+            raise ValueError(
+                f"constraints has {min(unknown)!r} returned by the loss, but the optimizer does "
+                "not; give the same family to constrain"
+            )
     return Pieces(
         start=start,
         step=step,
         record=stage(job.record, params, state, {"step": cursor.step, **step.result[2]}),
         conclude=stage(job.conclude, params, state),
-        loss_on=stage(job.loss_on, params, batch),
-        constraint_values=values,
+        figures_on=stage(job.figures_on, params, state, batch),
+        excesses=excesses,
         per_batch=per_batch,
+        names=tuple(dict.fromkeys(name for name in (*given, *returned) if name is not None)),
+        is_measured=excesses is not None or (bool(returned) and all(answers(state, "is_returned"))),
         stops=job.stop_when is not None,
     )
 

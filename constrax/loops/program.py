@@ -5,14 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from constrax._core import reductions
+from constrax._core import checks, reductions, trees
 from constrax._core.control import anyone, checkpointed_scan
 from constrax._core.types import PyTree, Scalar
 from constrax.loops import progress as bar
+from constrax.loops import violations
 from constrax.loops.batches import Source
 from constrax.loops.blocks import STOPPED, Pace, Walker, begin, walk
 from constrax.loops.job import Pieces, Record, RunState
 from constrax.result import Divergence, Result, Status
+from constrax.transforms.readers import answers, multipliers
 
 _STEPS_BETWEEN_REPORTS = 256
 # The loss at the solution takes one batch for so many steps, which adds a few percent to a run,
@@ -155,23 +157,33 @@ def finish(
     )
     batches = jnp.maximum(done // _STEPS_PER_ESTIMATE, jnp.clip(done, 1, _FEWEST_ESTIMATES))
     most = None if bound is None else max(bound // _STEPS_PER_ESTIMATE, _FEWEST_ESTIMATES)
-    violation = _violation(pieces, source, answer)
+    if pieces.figures_on.result[1]:
+        # A verdict on constraints needs all the data.
+        batches, most = jnp.int32(checks.MAX_COUNT), bound and checks.MAX_COUNT
+    loss, excesses = source.mean(
+        lambda batch: pieces.figures_on(answer, walker.optimizer, batch), batches, most
+    )
+    worst = violations.worst(excesses | _excesses(pieces, source, answer))
+    violation = reductions.largest(trees.flat(worst)) if pieces.is_measured else None
+    has_names = any(answers(walker.optimizer, "named"))
     return Result(
         solution=answer,
         status=status.astype(jnp.int32),
         steps=walker.cursor.step,
         params=walker.params,
         state=RunState(walker.optimizer, walker.cursor),
-        loss=source.mean(lambda batch: pieces.loss_on(answer, batch), batches, most),
+        loss=loss,
+        multipliers=multipliers(walker.optimizer) if has_names else None,
+        violations={name: worst[name] for name in pieces.names} or None,
         violation=violation,
         feasible=None if violation is None else violation <= tol,
         divergence=Divergence.of(jnp.maximum(walker.halt, 0), walker.cursor.step + 1, "run"),
     )
 
 
-def _violation(pieces: Pieces, source: Source, answer: PyTree) -> jax.Array | None:
-    if (values := pieces.constraint_values) is None:
-        return None
+def _excesses(pieces: Pieces, source: Source, answer: PyTree) -> Record:
+    if (excesses := pieces.excesses) is None:
+        return {}
     if pieces.per_batch:
-        return reductions.largest(source.overall(lambda data: values(answer, data)))
-    return values(answer, None)[0]
+        return source.overall(lambda data: excesses(answer, data))
+    return excesses(answer, None)

@@ -12,6 +12,7 @@ import numpy as np
 from constrax._compile import compiled
 from constrax._core import checks, rows, trees
 from constrax._core.types import PyTree, Scalar
+from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch
 from constrax.loops import histories, program
 from constrax.loops import progress as bar
@@ -177,7 +178,7 @@ def idle(
     answer, _ = job.conclude(params, state.optimizer)
     status = jnp.where(steps > 0, jnp.int32(Status.OUT_OF_DATA), jnp.int32(Status.FINISHED))
     result = Result(answer, status, state.cursor.step, params, state)
-    if job.constraints is None or depends_on_batch(job.constraints):
+    if job.constraints is None or depends_on_batch(job.constraints) or returned_in(job.constraints):
         return result
     violation = job.constraints.violation(answer)
     return result._replace(violation=violation, feasible=violation <= tol)

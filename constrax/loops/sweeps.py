@@ -13,8 +13,10 @@ import optax
 from constrax._compile import compiled
 from constrax._core import checks, rows, trees
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.residuals import parts_of
 from constrax.constraints import Constraints
 from constrax.constraints.base import check_family
+from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch
 from constrax.loops.batches import Samples, Source
 from constrax.loops.driver import TOL, run
@@ -168,7 +170,7 @@ def _entries(params: PyTree, constraints: Constraints | None, data: PyTree) -> i
     """A rough count of the numbers that one run holds at a time."""
     params = jax.eval_shape(params, jax.random.key(0)) if _is_function(params) else params
     count = _COPIES_OF_PARAMS * trees.size(params) + (0 if callable(data) else trees.size(data))
-    if constraints is not None and not depends_on_batch(constraints):
+    if constraints is not None and not (depends_on_batch(constraints) or returned_in(constraints)):
         count += 4 * jax.eval_shape(lambda x: jnp.zeros(constraints.checks(x), bool), params).size
     return max(count, 1)
 
@@ -218,7 +220,9 @@ def _sweep(
         if score is not None:
             value = jnp.asarray(score(result))
         else:
-            value = loss(x) if data is None else source.overall(lambda batch: loss(x, batch))
+            value = source.overall(
+                lambda b: parts_of(loss(x) if b is None else loss(x, b), False)[0]
+            )
             result = result._replace(loss=jnp.asarray(value))
         if jnp.ndim(value) != 0:
             raise TypeError(f"score must return one number, but its shape is {jnp.shape(value)}")

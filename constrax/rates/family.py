@@ -87,7 +87,7 @@ class Rates(Streamed):
 
 def as_family(statement: Statement) -> Constraints:
     """The family that `given` turns into rows."""
-    return Rates(Partial(Measured, statement), len(statement.matrix))
+    return Rates(Partial(Measured, statement), (len(statement.matrix),))
 
 
 class Measured(Constraints):

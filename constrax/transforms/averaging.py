@@ -70,7 +70,7 @@ class RecentAverageState(NamedTuple):
     Attributes:
         count: The points so far.
         window: The total weight over that of the last point.
-        last: The last point.
+        last: The last point, or None if points are only counted.
         offset: The mean less that point. Unlike the mean, it does not lose small changes.
     """
 
@@ -110,7 +110,7 @@ class RecentAverageState(NamedTuple):
             behind = old - (x - last)
             return behind - behind / window.astype(old.dtype)
 
-        point = trees.cast_like(point, self.last)
+        point = None if self.last is None else trees.cast_like(point, self.last)
         return grown._replace(
             window=window,
             last=point,

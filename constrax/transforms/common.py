@@ -28,7 +28,7 @@ def transformation(
                     f"params has a leaf of dtype {jnp.result_type(leaf)}, which cannot take a "
                     "step; cast it to a floating type, or replace it with None"
                 )
-        return init(jax.tree.map(jnp.asarray, params))
+        return init(jax.tree.map(_as_array, params))
 
     def checked_update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
@@ -42,6 +42,10 @@ def transformation(
         return update(updates, state, params, **extra)
 
     return Optimizer(checked_init, checked_update)
+
+
+def _as_array(leaf: Any) -> jax.Array:
+    return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf)
 
 
 def zero_count() -> jax.Array:

@@ -5,20 +5,22 @@ No constraint can be evaluated on it, and only the structure of the state is loo
 
 import jax.numpy as jnp
 
-from constrax._core import trees
 from constrax._core.types import PyTree
 from constrax.constraints import Constraints, Rows
 from constrax.constraints.base import Wrapper
-from constrax.constraints.streams import Streamed
+from constrax.constraints.streams import streams_of
 from constrax.constraints.unions import Concatenation
 
 
 def at_init(constraints: Constraints, params: PyTree) -> Constraints:
     """The family; for a placeholder, an empty one that gives a state the same structure."""
+    return Unevaluated(constraints) if is_placeholder(params) else constraints
+
+
+def is_placeholder(params: PyTree) -> bool:
+    """Whether `init` has been called by `optax.tree.map_params`."""
     # An empty tree of the user's must not pass for it: that would drop the constraints silently.
-    return (
-        Unevaluated(constraints) if type(params).__name__ == "_ParamsPlaceholder" else constraints
-    )
+    return type(params).__name__ == "_ParamsPlaceholder"
 
 
 class Unevaluated(Constraints):
@@ -28,7 +30,7 @@ class Unevaluated(Constraints):
         return Rows(jnp.zeros(0))
 
     def size(self, params: PyTree) -> int:
-        for member in trees.find(self.family, lambda node: isinstance(node, Streamed)):
+        for member in streams_of(self.family):
             member.size(params)  # Raises if the real family's size is unknown too.
         return 0
 

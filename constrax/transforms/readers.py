@@ -45,7 +45,9 @@ def solution(state: PyTree, params: PyTree) -> PyTree:
     """
     leaves, structure = jax.tree.flatten(params)
     for keeper in offering(state, "kept_answer"):
-        kept = jax.tree.leaves(keeper.kept_answer(), is_leaf=_is_masked)
+        if (answer := keeper.kept_answer()) is None:
+            continue
+        kept = jax.tree.leaves(answer, is_leaf=_is_masked)
         if len(kept) != len(leaves):
             raise ValueError(
                 f"params has {len(leaves)} leaves but the state was made for {len(kept)}; pass the "
@@ -65,6 +67,9 @@ def multipliers(state: PyTree) -> PyTree:
     Those of an indexed family have `indices` and `values`. If there are others beside it, the
     result is a tuple with an entry for each family.
 
+    If `constrain` was given families with names, the result is a dictionary by name, and each entry
+    has the shape of its family's output.
+
     Examples:
         >>> import jax.numpy as jnp, optax, constrax as cx
         >>> budget = cx.constraints.linear([1, 1], upper=1)
@@ -75,6 +80,8 @@ def multipliers(state: PyTree) -> PyTree:
         [0.5]
     """
     offered = [node.multipliers for node in offering(state, "multipliers")]
+    if any(isinstance(entry, dict) for entry in offered):
+        return jax.tree.map(_trimmed, _merged(offered), is_leaf=_is_indexed)
     found = jax.tree.leaves(offered, is_leaf=_is_indexed)
     if not found:
         raise ValueError(
@@ -82,7 +89,7 @@ def multipliers(state: PyTree) -> PyTree:
             "them (for batch-dependent constraints, only if size= is given)"
         )
     if any(map(_is_indexed, found)):
-        found = [entry.trimmed() if _is_indexed(entry) else entry for entry in found]
+        found = [*map(_trimmed, found)]
         return found[0] if len(found) == 1 else tuple(found)
     return jnp.concatenate(found, axis=-1)
 
@@ -110,6 +117,30 @@ def worst_violation(state: PyTree) -> jax.Array:
             "constraints.violation(params)"
         )
     return functools.reduce(jnp.maximum, found)
+
+
+def violations(state: PyTree) -> dict[str, PyTree]:
+    """By name, the violations that `constrain` last saw, in the shape of each family's output.
+
+    They are as cheap and as noisy as `worst_violation`, which is their largest. A row that is not
+    checked at every step shows its last check. A family without a fixed list of rows, as an indexed
+    one, shows only its worst.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, constrax as cx
+        >>> family = cx.constraints.concatenate(ceiling=cx.constraints.inequality(lambda x: x - 1))
+        >>> x = jnp.array([0.0, 3.0])
+        >>> optimizer = cx.constrain(optax.sgd(0.1), family)
+        >>> _, state = jax.jit(optimizer.update)(jnp.ones(2), optimizer.init(x), x)
+        >>> print(cx.violations(state)["ceiling"])
+        [0. 2.]
+    """
+    if found := _merged(answers(state, "named_violations")):
+        return found
+    raise ValueError(
+        "state holds no violations by name; give constrain families with names, as in "
+        "constraints.concatenate(budget=family)"
+    )
 
 
 def constraint_checks(state: PyTree) -> jax.Array:
@@ -142,6 +173,19 @@ def finished_stages(state: PyTree) -> jax.Array:
     if not found:
         raise ValueError("state has no stages; epro_sgd, epro_orda, sasc and in_stages have them")
     return found[0].finished
+
+
+def _merged(offered: list[Any]) -> dict[str, PyTree]:
+    """What several transforms list by name, with that of any other under its place in the chain."""
+    merged: dict[str, PyTree] = {}
+    for place, entry in enumerate(offered):
+        for name, value in entry.items() if isinstance(entry, dict) else [(str(place), entry)]:
+            merged[f"{place}/{name}" if name in merged else name] = value
+    return merged
+
+
+def _trimmed(entry: Any) -> Any:
+    return entry.trimmed() if _is_indexed(entry) else entry
 
 
 def _is_indexed(node: Any) -> bool:

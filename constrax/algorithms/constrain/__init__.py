@@ -1,11 +1,31 @@
-"""The parts of `constrain`: penalties and multipliers that are set from the optimizer's steps.
+"""Any optax optimizer under constraints, with no penalty and no multiplier rate to choose.
 
-A *force* is anything added to the loss's gradient. `response` measures how far a force moves the
-parameters. `penalty` turns violations into forces on that scale. `whole`, `batches` and
-`working_set` apply it to the three kinds of family, among which `members` chooses. `normals` does
-the same for a set or a proximal term.
+The method is an augmented Lagrangian whose penalty is inversely proportional to the optimizer's
+measured step size, as in Clipped-OGD and SASC. Like LightTouch, it attends to the few constraints
+that matter. `docs/algorithms.md` gives the whole rule.
+
+`api` holds a step from end to end, and `members` the sequence that every family goes through:
+check it, measure it if that is due (`measurement`), and penalize it (`penalty`). What differs
+between kinds of family is in the rules: `whole`, `estimated`, `examples`, `working_set` and `pool`.
+`evaluation` runs the first half of that sequence inside the loss's own backward pass.
 """
 
-from constrax.algorithms.constrain.api import ConstrainState, Polished, constrain
+import sys
+import types
 
-__all__ = ["ConstrainState", "Polished", "constrain"]
+from constrax.algorithms.constrain import estimated, pool, whole, working_set
+from constrax.algorithms.constrain.api import constrain
+from constrax.algorithms.constrain.evaluation import value_and_grad
+from constrax.algorithms.constrain.state import ConstrainState, Polished
+
+__all__ = ["ConstrainState", "Polished", "constrain", "value_and_grad"]
+
+# A pickle names the module of each class, and state format 1 has these.
+_PICKLED = "constrax.transforms.feedback"
+sys.modules |= {
+    _PICKLED: types.ModuleType(_PICKLED),
+    f"{_PICKLED}.batches": estimated,
+    f"{_PICKLED}.pool": pool,
+    f"{_PICKLED}.whole": whole,
+    f"{_PICKLED}.working_set": working_set,
+}

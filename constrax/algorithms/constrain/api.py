@@ -1,12 +1,7 @@
-"""Any optax optimizer under constraints, with no penalty and no multiplier rate to choose.
-
-The method is an augmented Lagrangian whose penalty is inversely proportional to the optimizer's
-measured step, as in Clipped-OGD and SASC. Like LightTouch, it attends to the few constraints that
-matter. `docs/algorithms.md` gives the whole rule.
-"""
+"""`constrain`: its arguments, and one call of `update` from end to end."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,73 +11,24 @@ from constrax._core import checks as check
 from constrax._core import reductions, trees
 from constrax._core.draws import Draws, check_key, seed_from
 from constrax._core.types import PyTree
-from constrax.algorithms.constrain import members, normals
+from constrax.algorithms.constrain import accumulation, members
+from constrax.algorithms.constrain.accumulation import Position
+from constrax.algorithms.constrain.gradient import penalized, warn_if_flat
 from constrax.algorithms.constrain.members import Member
-from constrax.algorithms.constrain.penalty import Step
-from constrax.algorithms.constrain.pool import Pool
+from constrax.algorithms.constrain.normals import Terms
+from constrax.algorithms.constrain.penalty import Ascent, Penalty
+from constrax.algorithms.constrain.probe import frozen_leaves, without_frozen
+from constrax.algorithms.constrain.replicas import AxisName, Replicas
 from constrax.algorithms.constrain.response import Response
+from constrax.algorithms.constrain.state import ConstrainState, Polished
+from constrax.algorithms.constrain.step import Step
 from constrax.constraints import Constraints
 from constrax.constraints.base import check_family
-from constrax.constraints.unions import members_of
 from constrax.prox import Term
 from constrax.sets import Set
 from constrax.transforms.averaging import RecentAverageState
 from constrax.transforms.common import Optimizer, Tally, transformation
 from constrax.transforms.projection import check_prox, updates_towards
-
-# A float32 mean over many more steps than this would stop following small changes.
-_LONGEST_MULTIPLIER_WINDOW = 10_000
-
-
-class Polished(NamedTuple):
-    """The average put back where averaging moved it from, and the mean normal that does so."""
-
-    answer: PyTree
-    mean_normal: PyTree
-
-
-class ConstrainState(NamedTuple):
-    """The state of `constrain`.
-
-    Attributes:
-        inner: The wrapped optimizer's.
-        response: How that optimizer responds to gradients, as a packed `Response`.
-        members: For each concatenated family, its multipliers and what sets its penalty.
-        warm_starts: What each family carries between steps.
-        normals: A normal of `domain` and a subgradient of `prox`, for those that are given.
-        average: Of the recent points. It also counts the steps.
-        polished: None unless there is a proximal term, or a set that is not convex.
-        worst_violation: As the last step saw it.
-        checks: The constraints evaluated.
-        seed: For the random draws.
-    """
-
-    inner: optax.OptState
-    response: jax.Array
-    members: tuple[Member, ...]
-    warm_starts: tuple[PyTree, ...]
-    normals: tuple[PyTree, ...]
-    average: RecentAverageState
-    polished: Polished | None
-    worst_violation: jax.Array
-    checks: Tally
-    seed: jax.Array
-
-    @property
-    def multipliers(self) -> PyTree:
-        """What `constrax.multipliers` returns: with an indexed family, a list by member."""
-        none = jnp.zeros((*self.worst_violation.shape, 0), self.worst_violation.dtype)
-        if any(isinstance(member, Pool) for member in self.members):
-            return [
-                none if m is None else m.listed() if isinstance(m, Pool) else m.mean_multipliers
-                for m in self.members
-            ]
-        found = [member.mean_multipliers for member in self.members if member is not None]
-        return jnp.concatenate([none, *found], axis=-1)
-
-    def kept_answer(self) -> PyTree:
-        """What `constrax.solution` returns."""
-        return self.average.mean if self.polished is None else self.polished.answer
 
 
 def constrain(
@@ -93,16 +39,17 @@ def constrain(
     prox: Term | Set | None = None,
     key: jax.Array | None = None,
     checks: int | None = None,
+    average: bool = True,
+    axis_name: AxisName | None = None,
 ) -> Optimizer:
     """Makes an optax optimizer respect constraints, with nothing more to tune.
 
     The optimizer is handed g + Σ [λᵢ + ρᵢ cᵢ(x)]₊ ∇cᵢ(x). Each penalty ρᵢ is set from the steps
     that it takes and from the norm of ∇cᵢ, so units do not matter. The multipliers λ are learned.
-    Wherever it comes to rest, the KKT conditions hold.
 
     Single steps may violate the constraints. The answer is `constrax.solution(state, params)`, an
-    average of the recent points. `constrax.worst_violation`, `constrax.multipliers` and
-    `constrax.constraint_checks` read from the state how it is doing.
+    average of the recent points. `constrax.worst_violation`, `constrax.violations`,
+    `constrax.multipliers` and `constrax.constraint_checks` read from the state how it is doing.
 
     Examples:
         >>> import jax.numpy as jnp, optax, constrax as cx
@@ -114,10 +61,13 @@ def constrain(
 
     Args:
         optimizer: With the learning rate that you would use without constraints. It may clip,
-            decay weights or follow a schedule, but not search along a line.
+            decay weights, follow a schedule, freeze leaves or accumulate gradients, but not search
+            along a line. Frozen leaves count as constants.
         constraints: Any family, or None. If it depends on the batch, call
-            `update(..., batch=batch)`; `constrax.run` does.
-        domain: A set in which every point after the first lies.
+            `update(..., batch=batch)`, and if the loss returns it, `update(..., evaluation=...)`.
+            `constrax.run` does both.
+        domain: A set in which every point after the first lies. If it ties frozen leaves to others,
+            as a ball around all does, the points only converge to it.
         prox: A term h that is added to the loss and taken by its proximal map, so that an ℓ1 norm
             gives exact zeros.
         key: For the order in which a large family is checked, and for estimating the norms of the
@@ -127,6 +77,11 @@ def constrain(
             `inequality(fn)`, is checked whole regardless. Of an indexed family's checks, half go
             to the rows that it keeps, which must be more than are active; the default allows for
             that.
+        average: False saves the two copies of the parameters that the average takes. The answer is
+            then the last point, so let the learning rate decay.
+        axis_name: The mapped axes whose replicas train one model, each on its part of the batch.
+            By default, those of `pmap` or `shard_map` along which the parameters and gradients
+            agree and the batches differ. `()` says that every replica trains a model of its own.
     """
     inner = _checked_optimizer(optimizer)
     if constraints is not None:
@@ -138,26 +93,30 @@ def constrain(
         check_key(key)
     if checks is not None:
         check.traceable_count("checks", checks, at_least=members.FEWEST_CHECKS)
-    families = [] if constraints is None else members_of(constraints)
+    check.instance("average", average, bool, "True or False")
+    families = members.members_in(constraints)
     terms = [term for term in (domain, prox) if term is not None]
     # A mean of points of a convex set lies in the set. Other structure is lost by averaging.
-    needs_polish = not all(isinstance(term, Set) and term.convex for term in terms)
+    needs_polish = average and not all(isinstance(term, Set) and term.convex for term in terms)
 
     def init(params: PyTree) -> ConstrainState:
         def zeros() -> PyTree:
             return optax.tree.zeros_like(trees.widen(params))
 
+        _refuse_lookahead(params)
         seed = seed_from(jax.random.key(0) if key is None else key, "constrain")
         budget = None if checks is None else check.count("checks", checks)
+        frozen, dtype = frozen_leaves(inner, params), trees.working_dtype(params)
+        points = RecentAverageState.start(params if average else None)
         return ConstrainState(
             inner=inner.init(params),
-            response=Response.start(inner, params).pack(),
-            members=members.start(families, params, budget, Draws.at(seed, 0)),
-            warm_starts=tuple(family.warm_start(params) for family in families),
+            response=Response.start(inner, params, frozen).pack(),
+            members=members.start(families, params, frozen, budget, Draws.at(seed, 0)),
+            warm_starts=tuple(() if m.returned else m.family.warm_start(params) for m in families),
             normals=tuple(zeros() for _ in terms),
-            average=RecentAverageState.start(params),
+            average=points._replace(window=jnp.zeros((), dtype)),
             polished=Polished(trees.wide_copy(params), zeros()) if needs_polish else None,
-            worst_violation=jnp.zeros((), trees.working_dtype(params)),
+            worst_violation=jnp.zeros((), dtype),
             checks=Tally.of(0),
             seed=seed,
         )
@@ -165,33 +124,35 @@ def constrain(
     def update(
         grads: PyTree, state: ConstrainState, params: PyTree, **extra: Any
     ) -> tuple[PyTree, ConstrainState]:
+        frozen, replicas = frozen_leaves(inner, params), Replicas({})
+        if any(member.sees_batch for member in families):
+            accumulation.refuse_accumulation_outside()
+            own = extra.get("batch"), getattr(extra.get("evaluation"), "checksum", None)
+            replicas = Replicas.find(axis_name, (params, grads), own)
+        step = Step.at(state, params, frozen, replicas)
+
         # A proximal term is part of the loss, and may be all of it.
-        slope = trees.norm(grads) + (trees.norm(state.normals[-1]) if isinstance(prox, Term) else 0)
-        before = Response.unpack(state.response).with_loss_gradient(slope)
-        count = state.average.count
-        step = Step(
-            params=params,
-            count=count,
-            draws=Draws.at(state.seed, count),
-            response=before,
-            force_limit=before.force_limit(params),
-            window=jnp.minimum(state.average.longest_window, _LONGEST_MULTIPLIER_WINDOW),
-        )
-
+        of_loss = [grads, state.normals[-1]] if isinstance(prox, Term) else [grads]
+        loss_norms = sum(trees.leaf_norms(without_frozen(frozen, part)) for part in of_loss)
         total = functools.reduce(optax.tree.add, state.normals, trees.widen(grads))
-        total, state = _with_constraints(total, families, state, step, extra)
-        updates, inner_state = inner.update(
-            trees.cast_like(total, grads), state.inner, params, **extra
+        total, finish = _with_constraints(
+            without_frozen(frozen, total), loss_norms, families, state, step, extra
         )
-        response = before.after(total, updates)
-        state = state._replace(inner=inner_state, response=response.pack())
+        updates, moved = inner.update(trees.cast_like(total, grads), state.inner, params, **extra)
+        total, has_stepped = accumulation.accumulated(total, state.inner, moved)
+        state = finish(moved, has_stepped)
 
+        before = Response.unpack(state.response)
+        response = optax.tree.where(has_stepped, before.after(total, updates), before)
+        state = state._replace(response=response.pack())
         point = optax.apply_updates(trees.widen(params), updates)
         if terms:
-            proposed, (point, state) = point, _settled(point, terms, state, response)
+            proposed, settled = point, Terms(terms, frozen).settle(point, state.normals, response)
+            point, normals = optax.tree.where(has_stepped, settled, (point, state.normals))
             updates = updates_towards(point, params, proposed)
-        average = state.average.including(point, response.step_change(before))
-        return updates, _with_answer(state._replace(average=average), terms, response)
+            state = state._replace(normals=normals)
+        state = state._replace(average=state.average.including(point, response.step_change(before)))
+        return updates, _with_answer(state, Terms(terms, frozen), response)
 
     return transformation(init, update)
 
@@ -204,50 +165,69 @@ def _checked_optimizer(optimizer: Any) -> Optimizer:
     return optax.with_extra_args_support(optimizer)
 
 
+def _refuse_lookahead(params: PyTree) -> None:
+    if isinstance(params, optax.LookaheadParams):
+        raise TypeError(
+            "optax.lookahead keeps two copies of the parameters, and constrain works on one; put "
+            "it outside, as in optax.lookahead(constrain(optimizer, constraints), ...)"
+        )
+
+
 def _with_constraints(
     gradient: PyTree,
-    families: list[Constraints],
+    loss_norms: Any,
+    families: list[Member],
     state: ConstrainState,
     step: Step,
     extra: dict[str, Any],
-) -> tuple[PyTree, ConstrainState]:
-    """The gradient with the constraints' forces, and the state with their next multipliers."""
+) -> tuple[PyTree, Any]:
+    """The gradient with the constraints' own, and a function that completes the state."""
+    returned = [i for i, member in enumerate(families) if member.returned]
+    if returned:
+        opposing = step.replicas.mean(members.evaluation_in(extra).opposing)
+    else:
+        # Wherever a constraint comes to act, the loss's gradient there is at least this.
+        opposing = jnp.min(loss_norms, where=~jnp.array(step.frozen or False), initial=jnp.inf)
+    step = step._replace(response=step.response.opposed_by(opposing))
+
     each = zip(families, state.members, state.warm_starts, strict=True)
-    asked = [members.pull(*one, step, extra) for one in each]
-    pulls = [pull for pull, _ in asked if pull is not None]
-    if not pulls:
-        return gradient, state
-    total, share = members.add_forces(gradient, pulls, step.force_limit)
-    return total, state._replace(
-        members=tuple(pull and pull.finish(share) for pull, _ in asked),
-        warm_starts=tuple(warm_start for _, warm_start in asked),
-        worst_violation=reductions.largest(jnp.stack([pull.violation for pull in pulls])),
-        checks=state.checks.plus(sum(pull.checks for pull in pulls)),
-    )
+    asked = [member.check(entry, warm_start, step, extra) for member, entry, warm_start in each]
+    checks = {i: found for i, (found, _) in enumerate(asked) if found is not None}
+    penalties = {i: Penalty.of(checks[i], step) for i in returned}
+    response, is_saturated = step.response, jnp.zeros((), bool)
+    if own := {i: found for i, found in checks.items() if i not in returned}:
+        for i, found in own.items():
+            warn_if_flat(found, families[i].name)
+        result = penalized(gradient, loss_norms, [*own.values()], step)
+        gradient, is_saturated = result.gradient, result.is_saturated
+        response = response.opposed_by(result.opposing)
+        penalties |= zip(own, result.penalties, strict=True)
+
+    def finish(inner: optax.OptState, has_stepped: jax.Array) -> ConstrainState:
+        steps, entries = Position.of(inner, step.calls + 1).steps, list(state.members)
+        violations = [jnp.zeros_like(state.worst_violation)]
+        for i, penalty in penalties.items():
+            outcome = penalty.check.finish(
+                penalty.check, Ascent(penalty, has_stepped, is_saturated)
+            )
+            entries[i] = families[i].after(entries[i], outcome, steps)
+            violations.append(outcome.violation)
+        return state._replace(
+            inner=inner,
+            response=response.pack(),
+            members=tuple(entries),
+            warm_starts=tuple(start for _, start in asked),
+            worst_violation=reductions.largest(jnp.stack(violations)),
+            checks=state.checks.plus(sum(found.count for found in checks.values())),
+        )
+
+    return gradient, finish
 
 
-def _settled(
-    point: PyTree, terms: list[normals.Proximable], state: ConstrainState, response: Response
-) -> tuple[PyTree, ConstrainState]:
-    """A proposed point moved by each term in turn, as in Dykstra's method, and the next normals."""
-    moved = []
-    for term, normal in zip(terms, state.normals, strict=True):
-        point, normal = normals.settle(term, point, normal, response)
-        moved.append(normal)
-    return _in_domain(point, terms), state._replace(normals=tuple(moved))
-
-
-def _with_answer(
-    state: ConstrainState, terms: list[normals.Proximable], response: Response
-) -> ConstrainState:
+def _with_answer(state: ConstrainState, terms: Terms, response: Response) -> ConstrainState:
     if state.polished is None:
         return state
     window = state.average.longest_window
     normal = trees.between(state.polished.mean_normal, state.normals[-1], 1 / window)
-    answer = normals.polish(terms[-1], state.average.mean, normal, response, window)
-    return state._replace(polished=Polished(_in_domain(answer, terms), normal))
-
-
-def _in_domain(point: PyTree, terms: list[normals.Proximable]) -> PyTree:
-    """A point that the last term has moved, back in the domain if that came before it."""
-    return terms[0].prox(point, 1.0) if len(terms) > 1 else point
+    answer = terms.polish(state.average.mean, normal, response, window)
+    return state._replace(polished=Polished(answer, normal))

@@ -1,32 +1,41 @@
-"""A mixed family as members that each get the treatment that suits them."""
+"""A mixed family as members that each get the rule that suits them."""
 
-import functools
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from constrax._core import trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
-from constrax.algorithms.constrain.batches import Estimated, pull_of_new_rows
-from constrax.algorithms.constrain.norms import is_linear
-from constrax.algorithms.constrain.penalty import Pull, Step
+from constrax.algorithms.constrain.estimated import Estimated
+from constrax.algorithms.constrain.evaluation import Evaluation
+from constrax.algorithms.constrain.examples import Examples, check_new_rows
+from constrax.algorithms.constrain.measurement import is_linear
+from constrax.algorithms.constrain.penalty import Check, Outcome
 from constrax.algorithms.constrain.pool import Pool
-from constrax.algorithms.constrain.response import ratio_where
+from constrax.algorithms.constrain.probe import Frozen
+from constrax.algorithms.constrain.replicas import Replicas
+from constrax.algorithms.constrain.state import Entry, Named, Residual, Rule, opened
+from constrax.algorithms.constrain.step import Step
 from constrax.algorithms.constrain.whole import Whole
 from constrax.algorithms.constrain.working_set import WorkingSet
 from constrax.constraints import Constraints
 from constrax.constraints.base import Picked
 from constrax.constraints.grids import as_grid
 from constrax.constraints.proxies import Proxied
-from constrax.constraints.streams import UnknownSizeError, depends_on_batch, has_new_rows
+from constrax.constraints.residuals import Returned, returned_in
+from constrax.constraints.schedules import Clock, Scheduled
+from constrax.constraints.streams import (
+    UnknownSizeError,
+    depends_on_batch,
+    has_new_rows,
+    streams_of,
+)
+from constrax.constraints.unions import members_of, names_of
 from constrax.transforms.penalties import at_point
-
-Member: TypeAlias = Whole | Estimated | WorkingSet | Pool | None
-"""The state of one member. None if it has no rows, or an unknown number."""
+from constrax.transforms.placeholders import is_placeholder
 
 # Up to this many rows, a working set's bookkeeping costs more than it saves.
 _LEAST_CHECKS = 4096
@@ -37,73 +46,184 @@ _LINEAR_ROWS_PER_PARAMETER = 8
 _MOST_LINEAR_CHECKS = 2**15
 # One row of the working set and one of the window.
 FEWEST_CHECKS = 2
-# Multipliers wait while the gradient along the push exceeds this share of the force limit.
-_SATURATED = 0.9
+
+
+class Member(NamedTuple):
+    """One of the families that were concatenated.
+
+    Attributes:
+        name: None if it has none.
+        family: The family.
+        returned: The constraint within it that the loss computes, if any.
+        batch_sizes: The numbers of new rows that its batches have had.
+    """
+
+    name: str | None
+    family: Constraints
+    returned: Returned | None
+    batch_sizes: set[int]
+
+    @property
+    def sees_batch(self) -> bool:
+        """Whether it differs between replicas, and between the calls of one step."""
+        return self.returned is not None or depends_on_batch(self.family)
+
+    def entry(self, rule: Rule, params: PyTree, frozen: Frozen) -> Entry:
+        """Its first state."""
+        if self.name is None:
+            return rule
+        dtype = trees.working_dtype(params)
+        has_list = not isinstance(rule, Pool) and _size(self.family, params) is not None
+        types = self.family.output_types(params) if has_list else 0
+        violations, residual = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), dtype), types), None
+        if self.returned is not None:
+            bounds = (jnp.array(self._bound(step), dtype) for step in (jnp.int32(0), None))
+            marks = tuple(None if is_frozen else () for is_frozen in frozen)
+            residual = Residual(*bounds, jnp.array(self.returned.equality), marks)  # type: ignore[call-arg]
+        return {self.name: Named(rule, violations, residual)}
+
+    def check(
+        self, entry: Entry, warm_start: PyTree, step: Step, extra: dict[str, Any]
+    ) -> tuple[Check | None, PyTree]:
+        """The rows that this step checks, if there are any, and the next warm start."""
+        name, named, rule = opened(entry)
+        if name != self.name:
+            raise ValueError("the state was made for other constraints; call init again")
+        if self.returned is not None:
+            return evaluation_in(extra).check(self.returned.name, named, step), warm_start
+        if not self.sees_batch:
+            step = step._replace(replicas=Replicas({}))
+        warm_start = _with_clocks_at(step.position.steps, warm_start)
+        family, warm_start = at_point(self.family, step.params, warm_start, extra)
+        warm_start = step.replicas.mean(warm_start)
+        if isinstance(rule, Examples):
+            (stream,) = streams_of(self.family)
+            return rule.check(family, step, stream.index(extra["batch"])), warm_start  # type: ignore[misc]
+        if self.sees_batch and has_new_rows(self.family, step.params, extra.get("batch")):
+            self._check_batch_size(family.size(step.params), _size(self.family, step.params))
+            return check_new_rows(family, step, rule), warm_start
+        if rule is not None:
+            return rule.check(family, step), warm_start
+        # Asking for the size raises if it was not declared.
+        if size := self.family.size(step.params):
+            raise ValueError(
+                f"there are {size} constraints but the state has none; call init again"
+            )
+        return None, warm_start
+
+    def after(self, entry: Entry, outcome: Outcome, steps: jax.Array) -> Entry:
+        """Its state once the optimizer has taken this many steps."""
+        name, named, _ = opened(entry)
+        if name is None:
+            return outcome.rule
+        named = named.after(outcome)
+        if (residual := named.residual) is not None:
+            bound = jnp.asarray(self._bound(steps), residual.bound.dtype)
+            named = named._replace(residual=residual._replace(bound=bound))
+        return {name: named}
+
+    def _bound(self, step: jax.Array | None) -> Any:
+        """That of a returned constraint at a step, or at the end."""
+        family, bound = self.family, 0.0
+        while isinstance(family, Scheduled):
+            bound += (family if step is None else family._replace(step=step)).bound
+            family = family.family
+        return bound
+
+    def _check_batch_size(self, size: int, declared: int | None) -> None:
+        # Once a batch has had the declared size, one with another is a loader's short last batch.
+        self.batch_sizes.add(size)
+        if declared is not None and declared not in self.batch_sizes:
+            raise ValueError(
+                f"size={declared}, but this batch gives {size} constraints, one for each example. "
+                "For a multiplier on each example of the data, pass index=lambda batch: "
+                "batch['id'] to per_batch; for none, leave size out"
+            )
+
+
+def members_in(constraints: Constraints | None) -> list[Member]:
+    """The members of a family."""
+    if constraints is None:
+        return []
+    pairs = zip(names_of(constraints), members_of(constraints), strict=True)
+    return [Member(name, family, _returned(name, family), set()) for name, family in pairs]
+
+
+def evaluation_in(extra: dict[str, Any]) -> Evaluation:
+    """The extra argument of that name."""
+    if not isinstance(evaluation := extra.get("evaluation"), Evaluation):
+        raise TypeError(
+            "the loss returns these constraints, so take its gradient with `evaluation, grads = "
+            "constrax.value_and_grad(loss)(params, batch, state=state)`, and call "
+            "update(grads, state, params, evaluation=evaluation)"
+        )
+    return evaluation
 
 
 def start(
-    families: list[Constraints], params: PyTree, checks: int | None, draws: Draws
-) -> tuple[Member, ...]:
+    members: list[Member], params: PyTree, frozen: Frozen, checks: int | None, draws: Draws
+) -> tuple[Entry, ...]:
     """The members' first states. Those that can be checked in part share `checks`."""
-    dtype, sizes = trees.working_dtype(params), [_size(family, params) for family in families]
-    divisible = {
-        i: size
-        for i, size in enumerate(sizes)
-        if size and size > (checks // len(sizes) if checks else _LEAST_CHECKS)
-        if as_grid(families[i]) or _has_subsets(families[i], params)
-    }
-    if checks is None:
-        allowed = {i: _default_checks(families[i], m, params) for i, m in divisible.items()}
-    else:
-        whole = sum(size or 0 for i, size in enumerate(sizes) if i not in divisible)
-        allowed = _shares(checks - whole, divisible)
+    if is_placeholder(params) and any(member.name is not None for member in members):
+        # Their structure follows the parameters, so one leaf stands for it.
+        return jnp.zeros(())  # type: ignore[return-value]
+    dtype, sizes = trees.working_dtype(params), [_size(m.family, params) for m in members]
+    allowed = _allowed_checks(members, sizes, params, checks)
 
-    def one(i: int, family: Constraints, size: int | None) -> Member:
+    def rule(i: int, member: Member, size: int | None) -> Rule:
+        family, returned = member.family, member.returned
+        has_ids = any(stream.index is not None for stream in streams_of(family))
+        if has_ids or (returned is not None and (returned.by_id or size is None)):
+            return Examples.start(size, dtype)
         if not size:
             return None
         if grid := as_grid(family):
             return Pool.start(grid, checks and allowed.get(i, max(size, FEWEST_CHECKS)), params)
         if size > allowed.get(i, size):
             return WorkingSet.start(size, allowed[i], params, draws.fork(i))
-        noisy = depends_on_batch(family) or trees.find(family, lambda f: isinstance(f, Proxied))
-        return Estimated.start(size, dtype) if noisy else Whole.start(size, dtype)
+        is_noisy = member.sees_batch or trees.find(family, lambda f: isinstance(f, Proxied))
+        return Estimated.start(size, dtype) if is_noisy else Whole.start(size, dtype)
 
-    return tuple(map(one, range(len(sizes)), families, sizes))
-
-
-def pull(
-    family: Constraints, member: Member, warm_start: PyTree, step: Step, extra: dict[str, Any]
-) -> tuple[Pull | None, PyTree]:
-    """What one member asks of this step, and its next warm start."""
-    near, warm_start = at_point(family, step.params, warm_start, extra)
-    if depends_on_batch(family) and has_new_rows(family, step.params, extra.get("batch")):
-        return pull_of_new_rows(near, step, member), warm_start
-    if member is not None:
-        return member.pull(near, step), warm_start
-    # Asking for the size raises if it was not declared.
-    if size := family.size(step.params):
-        raise ValueError(f"there are {size} constraints but the state has none; call init again")
-    return None, warm_start
+    rules = map(rule, range(len(sizes)), members, sizes)
+    return tuple(m.entry(rule, params, frozen) for m, rule in zip(members, rules, strict=True))
 
 
-def add_forces(gradient: PyTree, pulls: list[Pull], limit: jax.Array) -> tuple[PyTree, jax.Array]:
-    """The gradient with the members' forces, and the share of its push that each may integrate."""
-    pushes = [pull.push for pull in pulls if pull.limited] or [optax.tree.zeros_like(gradient)]
-    push = functools.reduce(optax.tree.add, pushes)
-    length = trees.norm(push)
-    share = limit / jnp.maximum(limit, length)
-    if len(pushes) > 1:
-        # Members that push the same way would each remove the same violation.
-        apart = sum(map(trees.squared_norm, pushes))
-        share = jnp.minimum(share, ratio_where(length**2 > apart, apart, length**2, 1))
-    total = functools.reduce(optax.tree.add, [pull.held for pull in pulls], gradient)
-    total = optax.tree.add_scale(total, share, push)
-    # Conditional integration, against windup: the optimizer is already doing all that it can.
-    saturated = optax.tree.vdot(total, push) > _SATURATED * limit * length
-    # An infeasible problem's large multipliers on curved rows would make plain descent diverge.
-    total = optax.tree.scale(limit / jnp.maximum(limit, trees.norm(total)), total)
-    total = functools.reduce(optax.tree.add, [p.push for p in pulls if not p.limited], total)
-    return total, jnp.where(saturated, 0, share)
+def _returned(name: str | None, family: Constraints) -> Returned | None:
+    if not returned_in(family):
+        return None
+    while isinstance(family, Scheduled):
+        family = family.family
+    if not isinstance(family, Returned) or family.name != name:
+        raise ValueError(
+            "returned constraints have their names and see all the parameters, so they can only "
+            "go in with_bound, and in concatenate without a keyword"
+        )
+    return family
+
+
+def _with_clocks_at(steps: jax.Array, warm_start: PyTree) -> PyTree:
+    """A bound's schedule counts the optimizer's steps, as the learning rate's does."""
+
+    def is_clock(node: Any) -> bool:
+        return isinstance(node, Clock)
+
+    return jax.tree.map(lambda x: Clock(steps) if is_clock(x) else x, warm_start, is_leaf=is_clock)
+
+
+def _allowed_checks(
+    members: list[Member], sizes: list[int | None], params: PyTree, checks: int | None
+) -> dict[int, int]:
+    """The checks a step of each member that can be checked in part, by its place."""
+    divisible = {
+        i: size
+        for i, (member, size) in enumerate(zip(members, sizes, strict=True))
+        if size and size > (checks // len(sizes) if checks else _LEAST_CHECKS)
+        if not member.sees_batch and (as_grid(member.family) or _has_subsets(member.family, params))
+    }
+    if checks is None:
+        return {i: _default_checks(members[i].family, m, params) for i, m in divisible.items()}
+    whole = sum(size or 0 for i, size in enumerate(sizes) if i not in divisible)
+    return _shares(checks - whole, divisible)
 
 
 def _size(family: Constraints, params: PyTree) -> int | None:
@@ -115,8 +235,6 @@ def _size(family: Constraints, params: PyTree) -> int | None:
 
 def _has_subsets(family: Constraints, params: PyTree) -> bool:
     """Whether a few rows cost less than all."""
-    if depends_on_batch(family):
-        return False
     subset = jax.eval_shape(lambda: family.subset(jnp.zeros(1, jnp.int32), params))
     return not trees.find(subset, lambda node: isinstance(node, Picked))
 

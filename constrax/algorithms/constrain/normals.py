@@ -6,7 +6,7 @@ distance differently. Here the optimizer is handed the gradient plus a subgradie
 map: z = x and update = 0 hold together only if n is a subgradient at x and cancels the gradient.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ import optax
 
 from constrax._core import trees
 from constrax._core.reductions import root
-from constrax._core.types import PyTree
-from constrax.algorithms.constrain.response import TINY, Response, finite_or, ratio_where
+from constrax._core.types import PyTree, Scalar
+from constrax.algorithms.constrain.numerics import TINY, finite_or, share_within
+from constrax.algorithms.constrain.probe import Frozen, where_frozen, without_frozen
+from constrax.algorithms.constrain.response import Response
 from constrax.prox import Term
 from constrax.sets import Set
 
@@ -30,33 +32,47 @@ _LONGEST_SHIFT = 0.5
 _ANSWER_MEMORY = 0.25
 
 
-def settle(
-    term: Proximable, point: PyTree, normal: PyTree, response: Response
-) -> tuple[PyTree, PyTree]:
-    """The proximal point of a proposed one, and the next normal."""
-    settled = _shifted_prox(term, point, normal, response, _MEMORY)
-    rate = 1 / (_MEMORY * response.gain)
-    moved = optax.tree.add_scale(normal, rate, optax.tree.sub(point, settled))
-    return settled, jax.tree.map(finite_or, trees.cast_like(moved, normal), normal)
+class Terms(NamedTuple):
+    """The domain and the proximal term that are given, in that order.
 
+    A frozen leaf goes back to its value after each map. Its normal grows until the map would leave
+    it there, so the other leaves come to rest as if it were a constant.
+    """
 
-def polish(
-    term: Proximable, mean: PyTree, normal: PyTree, response: Response, window: jax.Array
-) -> PyTree:
-    """A mean of `window` points, with the zeros that averaging filled put back."""
-    steps = jnp.maximum(_MEMORY, _ANSWER_MEMORY * window)
-    return _shifted_prox(term, mean, normal, response, steps)
+    terms: list[Proximable]
+    frozen: Frozen
 
+    def settle(
+        self, proposed: PyTree, normals: tuple[PyTree, ...], response: Response
+    ) -> tuple[PyTree, tuple[PyTree, ...]]:
+        """A point moved by each term in turn, as in Dykstra's method, and the next normals."""
+        point, moved = proposed, []
+        for term, normal in zip(self.terms, normals, strict=True):
+            settled = self._shifted_prox(term, point, normal, response, _MEMORY)
+            rate = 1 / (_MEMORY * response.step_size)
+            new = optax.tree.add_scale(normal, rate, optax.tree.sub(point, settled))
+            moved.append(jax.tree.map(finite_or, trees.cast_like(new, normal), normal))
+            point = where_frozen(self.frozen, proposed, settled)
+        return self._in_domain(point, proposed), tuple(moved)
 
-def _shifted_prox(
-    term: Proximable, point: PyTree, normal: PyTree, response: Response, steps: jax.Array | int
-) -> PyTree:
-    # From far along a normal, the nearest point of a set that is not convex is another one.
-    steps = steps if not isinstance(term, Set) or term.convex else 1
-    reach = trees.norm(point) + _MEMORY * root(response.squared_step)
-    length = trees.norm(normal)
-    longest = ratio_where(
-        length > TINY, _LONGEST_SHIFT * reach, length, _LONGEST_SHIFT * reach / TINY
-    )
-    scale = jnp.minimum(steps * response.gain, longest)
-    return term.prox(trees.cast_like(optax.tree.add_scale(point, scale, normal), point), scale)
+    def polish(self, mean: PyTree, normal: PyTree, response: Response, window: jax.Array) -> PyTree:
+        """A mean of `window` points, with the zeros that averaging filled put back."""
+        steps = jnp.maximum(_MEMORY, _ANSWER_MEMORY * window)
+        answer = self._shifted_prox(self.terms[-1], mean, normal, response, steps)
+        return self._in_domain(answer, mean)
+
+    def _in_domain(self, point: PyTree, constants: PyTree) -> PyTree:
+        """A point that the last term has moved, back in the domain if that came before it."""
+        point = self.terms[0].prox(point, 1.0) if len(self.terms) > 1 else point
+        return where_frozen(self.frozen, constants, point)
+
+    def _shifted_prox(
+        self, term: Proximable, point: PyTree, normal: PyTree, response: Response, steps: Scalar
+    ) -> PyTree:
+        # From far along a normal, the nearest point of a set that is not convex is another one.
+        steps = steps if not isinstance(term, Set) or term.convex else 1
+        reach = trees.norm(point) + _MEMORY * root(response.squared_step)
+        length = jnp.maximum(trees.norm(without_frozen(self.frozen, normal)), TINY)
+        scale = steps * response.step_size
+        scale *= share_within(_LONGEST_SHIFT * reach + TINY, scale * length)
+        return term.prox(trees.cast_like(optax.tree.add_scale(point, scale, normal), point), scale)

@@ -1,6 +1,7 @@
-"""The augmented Lagrangian's force, with a penalty that is set from the optimizer's gain.
+"""The augmented Lagrangian's weights [λ + ρc]₊, with ρ set from the optimizer's step size.
 
-Rows are scaled to unit gradient, so that a value is a distance and a multiplier a force.
+Rows are scaled to unit gradient. A value is then a distance, and a weight is the length of the
+gradient that its row adds.
 """
 
 from collections.abc import Callable
@@ -8,139 +9,176 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from constrax._core import trees
-from constrax._core.draws import Draws
+from constrax._core import reductions
 from constrax._core.reductions import root
 from constrax._core.types import PyTree, Scalar
-from constrax.algorithms.constrain.response import TINY, Response, extent, finite_or, ratio_where
+from constrax.algorithms.constrain.knobs import K
+from constrax.algorithms.constrain.numerics import TINY, ratio_where, share_within
+from constrax.algorithms.constrain.step import Step
 from constrax.constraints.base import Pullback, Rows
 from constrax.transforms.augmented import shifted
 
 # κ, the share of a violation that the penalty removes in a step. Plain descent is stable below 2,
-# and the rest is a margin for momentum and for gains that differ between entries.
-_STIFFNESS = 0.5
+# and the rest is a margin for momentum and for step sizes that differ between entries.
+_STIFFNESS = K("KAPPA", 0.5)
 # The penalty on rows that may be curved grows over as many steps as Adam remembers a gradient.
-_EASING_STEPS = 1000
-# The curvature follows a rise at once, and forgets it in about a hundred steps.
-_CURVATURE_DECAY = 0.99
-# Multipliers stop at this many times the force limit. Only infeasible rows should get there.
+_WARM_UP_STEPS = 1000
+# Multipliers stop at this many times the limit. Only infeasible rows should get there.
 _MULTIPLIER_LIMIT = 1e3
 
 
-class Step(NamedTuple):
-    """What all members of a family share in one step.
+class Outcome(NamedTuple):
+    """What a step leaves of one member.
 
     Attributes:
-        params: The current point.
-        count: The steps before this one.
-        draws: This step's random numbers.
-        response: The optimizer's, so far.
-        force_limit: The most force that penalties may add.
-        window: The steps over which the reported multipliers are averaged.
+        rule: Its next state.
+        violation: Its worst violation, or an estimate of it.
+        values: Of the rows that were checked, if they have places in the family.
+        places: Those places, unless all rows were checked. Any past the end is padding.
     """
 
-    params: PyTree
-    count: jax.Array  # type: ignore[assignment]
-    draws: Draws
-    response: Response
-    force_limit: jax.Array
-    window: jax.Array
-
-    def averaged(self, mean: jax.Array, multipliers: jax.Array, steps: Any = 1) -> jax.Array:
-        """The recent mean, once these multipliers have stood for some steps."""
-        return mean + (multipliers - mean) * steps / jnp.maximum(self.window, steps)
-
-
-class Pull(NamedTuple):
-    """What one member of a family asks of a step.
-
-    Attributes:
-        held: The multipliers' force Jᵀλ.
-        push: The penalty's force Jᵀ([λ + ρc]₊ − λ).
-        violation: The member's worst violation, or an estimate of it.
-        checks: The constraints evaluated.
-        finish: Gives the member's next state, from the share of the push that it may integrate.
-        limited: Whether the push counts against the force limit.
-    """
-
-    held: PyTree
-    push: PyTree
+    rule: Any
     violation: jax.Array
-    checks: int
-    finish: Callable[[jax.Array], Any]
-    limited: bool = True
+    values: jax.Array | None = None
+    places: jax.Array | None = None
+
+
+class Check(NamedTuple):
+    """The rows of one member that a step has evaluated, and what its rule knows of them.
+
+    Attributes:
+        rows: The values on which the penalty acts.
+        pullback: From a weight for each row to Σ wᵢ ∇cᵢ.
+        multipliers: λ, or None if the rows will not come again.
+        squared_norms: ‖∇cᵢ‖², and 0 where it is not known yet.
+        curvature: L, the largest eigenvalue of the Gram matrix of the active rows at unit length.
+        count: The constraints evaluated.
+        finish: Gives the outcome, from the check as measured and the multipliers' ascent.
+        least_curvature: 1 if `squared_norms` are each row's own.
+        penalty_scale: A factor on ρ.
+        limit: In place of the step's.
+        sample_norms: Measures `squared_norms` anew, unless the rule does so itself.
+        is_urgent: Whether a measurement should not wait for its turn.
+        is_noisy: Whether the gradients depend on the batch.
+        remembered: A gradient to add that needs no pass, and the rows' weights within it.
+    """
+
+    rows: Rows
+    pullback: Pullback
+    multipliers: jax.Array | None
+    squared_norms: jax.Array
+    curvature: jax.Array
+    count: int  # type: ignore[assignment]
+    finish: Callable[["Check", "Ascent"], Outcome]
+    least_curvature: float = 1.0
+    penalty_scale: Scalar = 1.0
+    limit: jax.Array | None = None
+    sample_norms: Callable[[], jax.Array] | None = None
+    is_urgent: jax.Array | bool = False
+    is_noisy: bool = False
+    remembered: tuple[PyTree, jax.Array] | None = None
+
+    @property
+    def inverse_norms(self) -> jax.Array:
+        """1 / ‖∇cᵢ‖, and 0 for a row with no known gradient, which so gets no penalty."""
+        return ratio_where(self.squared_norms > TINY, 1, root(self.squared_norms), 0)
 
 
 class Penalty(NamedTuple):
-    """The penalty on some rows.
+    """The penalty on the rows of a check, at unit gradient.
 
     Attributes:
-        push: Jᵀ([λ + ρc]₊ − λ), each row's part within the force limit.
-        curvature: The next estimate of L, the largest eigenvalue of the unit rows' Gram matrix.
-        ascend: From a rate α to the next multipliers, [λ + αρc]₊.
+        multipliers: λ.
+        rho: ρ, per unit of each row's value.
+        term: [λ + ρc]₊ − λ.
+        shares: The factors that bring each row's term, and all together, within the limit.
     """
 
-    push: PyTree
-    curvature: jax.Array
-    ascend: Callable[[jax.Array], jax.Array]
+    check: Check
+    step: Step
+    multipliers: jax.Array
+    rho: jax.Array
+    term: jax.Array
+    shares: jax.Array
+
+    @classmethod
+    def of(cls, check: Check, step: Step) -> "Penalty":
+        """The penalty with ρ = κ / (η L)."""
+        norms = root(check.squared_norms)
+        multipliers = norms * (0 if check.multipliers is None else check.multipliers)
+        rho = check.penalty_scale * stiffness(step, check.curvature) * check.inverse_norms
+        term = shifted(check.rows, multipliers, rho) - multipliers
+        limit = step.limit if check.limit is None else check.limit
+        shares = share_within(limit, jnp.abs(term))
+        length = root(check.curvature) * reductions.norm(shares * term)
+        return cls(check, step, multipliers, rho, term, shares * share_within(limit, length))
+
+    @property
+    def weights(self) -> jax.Array:
+        """The weight of each row's own gradient."""
+        change = self.shares * self.term * self.check.inverse_norms
+        return change if self.check.multipliers is None else self.check.multipliers + change
+
+    def ascended(self, rate: jax.Array, is_saturated: jax.Array) -> jax.Array:
+        """The next multipliers, [λ + αρc]₊ at a rate α.
+
+        A term that is N times its limit takes about N steps to remove. The multipliers slow down
+        by N, or they would wind up on the way and carry the point far past its bound.
+        """
+        check, step, old = self.check, self.step, self.check.multipliers
+        assert old is not None
+        rho = rate * self.shares ** K("FAR", 2) * self.rho
+        moved = shifted(check.rows, self.multipliers, rho) * check.inverse_norms
+        # A row that cannot be met draws the point to where its gradient vanishes.
+        distances = jnp.maximum(check.rows.values(), 0) / step.extent
+        least_norms = jnp.maximum(root(check.squared_norms), distances)
+        bound = ratio_where(least_norms > 0, _MULTIPLIER_LIMIT * step.limit, least_norms, 0)
+        bound = jnp.maximum(jnp.where(is_saturated, 0, bound), jnp.abs(old))
+        usable = (check.inverse_norms > 0) & jnp.isfinite(moved)
+        return jnp.where(usable, jnp.clip(moved, -bound, bound), old)
+
+
+class Ascent(NamedTuple):
+    """What the multipliers may do once the optimizer has been called.
+
+    Attributes:
+        penalty: That of the call.
+        has_stepped: False while the optimizer only accumulates.
+        is_saturated: Whether the gradient had to be clipped. No multiplier grows then.
+    """
+
+    penalty: Penalty
+    has_stepped: jax.Array
+    is_saturated: jax.Array
+
+    def at_each_step(self, rate: jax.Array) -> jax.Array:
+        """The next multipliers of rows that every call checks."""
+        moved = self.at_each_call(rate)
+        return jnp.where(self.has_stepped, moved, self.penalty.check.multipliers)
+
+    def at_each_call(self, rate: jax.Array) -> jax.Array:
+        """The same for rows that take turns."""
+        return self.penalty.ascended(rate, self.is_saturated)
 
 
 def stiffness(step: Step, curvature: jax.Array) -> jax.Array:
     """ρ for a row of unit gradient: κ / (η L)."""
-    return _STIFFNESS / (step.response.gain_under_load(step.force_limit) * curvature)
+    return ratio_where(curvature > 0, _STIFFNESS, step.step_size * curvature, 0)
 
 
-def easing(step: Step, linear: bool) -> Scalar:
+def pressure(multipliers: jax.Array, values: jax.Array, check: Check, step: Step) -> jax.Array:
+    """|λ| + ρc at unit gradient, by which rows compete for a place. It is negative with slack."""
+    inverse, rho = check.inverse_norms, stiffness(step, check.curvature)
+    found = jnp.abs(multipliers) * root(check.squared_norms) + rho * values * inverse
+    return jnp.where(inverse > 0, found, -jnp.inf)
+
+
+def warm_up(step: Step, linear: bool) -> Scalar:
     """The share of its penalty that a family gets so early in a run.
 
     A stiff start binds a network's outputs before it has learned anything, which costs loss for
     good. Plain descent gets the whole penalty, since it could run off without.
     """
-    bounded_steps = step.response.peak_gradient > step.response.linear_limit
-    share = jnp.minimum((step.count + 1) / _EASING_STEPS, 1).astype(step.force_limit.dtype)
-    return 1.0 if linear else jnp.where(bounded_steps, share, 1)
-
-
-def penalize(
-    rows: Rows,
-    pullback: Pullback,
-    multipliers: jax.Array,
-    squared_norms: jax.Array,
-    curvature: jax.Array,
-    step: Step,
-    trust: Scalar = 1.0,
-) -> Penalty:
-    """The penalty on rows with gradients of these norms. `trust` multiplies ρ."""
-    norms = root(squared_norms)
-    inverse = ratio_where(squared_norms > TINY, 1, norms, 0)
-    forces, rho = multipliers * norms, trust * stiffness(step, curvature) * inverse
-
-    def change(rate: Scalar) -> jax.Array:
-        limit = rate * step.force_limit
-        return jnp.clip(shifted(rows, forces, rate * rho) - forces, -limit, limit)
-
-    full = change(1.0)
-    push = pullback(full * inverse)
-    # The push's own Rayleigh quotient is the curvature in the one direction that matters, and
-    # comes free. Where rows that overlap become active together, it damps this very step.
-    squares = jnp.sum(full**2)
-    quotient = ratio_where(squares > TINY, trees.squared_norm(push), squares, 0)
-    damping = curvature / jnp.maximum(curvature, quotient)
-    remembered = jnp.maximum(_CURVATURE_DECAY * curvature, 1)
-
-    def ascend(rate: jax.Array) -> jax.Array:
-        moved = (forces + change(rate * damping)) * inverse
-        # A row that cannot be met draws the point to where its gradient vanishes.
-        least_norms = jnp.maximum(norms, jnp.maximum(rows.values(), 0) / extent(step.params))
-        bound = ratio_where(least_norms > 0, _MULTIPLIER_LIMIT * step.force_limit, least_norms, 0)
-        bound = jnp.maximum(bound, jnp.abs(multipliers))
-        usable = (inverse > 0) & jnp.isfinite(moved)
-        return jnp.where(usable, jnp.clip(moved, -bound, bound), multipliers)
-
-    return Penalty(
-        push=optax.tree.scale(damping, push),
-        curvature=finite_or(jnp.maximum(remembered, quotient), curvature),
-        ascend=ascend,
-    )
+    share = jnp.minimum((step.position.steps + 1) / _WARM_UP_STEPS, 1).astype(step.extent.dtype)
+    return 1.0 if linear else jnp.where(step.response.has_bounded_steps, share, 1)

@@ -14,9 +14,16 @@ import jax.numpy as jnp
 from constrax._core import reductions, tiles, trees
 from constrax._core.draws import Draws, divide
 from constrax._core.types import PyTree
-from constrax.algorithms.constrain import norms
-from constrax.algorithms.constrain.penalty import Pull, Step, easing, penalize, stiffness
-from constrax.algorithms.constrain.response import ratio_where
+from constrax.algorithms.constrain.measurement import is_linear, tracked_norms
+from constrax.algorithms.constrain.penalty import (
+    Ascent,
+    Check,
+    Outcome,
+    pressure,
+    stiffness,
+    warm_up,
+)
+from constrax.algorithms.constrain.step import Step
 from constrax.constraints import Constraints, scans
 from constrax.constraints.grids import Indexed, Listed, as_grid
 from constrax.result import IndexedMultipliers
@@ -39,7 +46,7 @@ class Pool(NamedTuple):
         multipliers: λ.
         mean_multipliers: Its recent mean.
         squared_norms: Of the rows' gradients.
-        curvature: As in `Penalty`.
+        curvature: As in `Check`.
         turn: The step within a pass over the grid.
         passes: For the last pass and this one, the worst violation outside the table that each of
             a step's tiles has shown.
@@ -77,41 +84,38 @@ class Pool(NamedTuple):
         """The multipliers to report."""
         return IndexedMultipliers(jnp.maximum(self.indices, 0), self.mean_multipliers)
 
-    def pull(self, family: Constraints, step: Step) -> Pull:
-        """What the family asks of this step."""
+    def check(self, family: Constraints, step: Step) -> Check:
+        """The rows of the table, and a scan of this turn's tiles."""
         grid, slots = as_grid(family), len(self.indices)
         if grid is None or len(grid.shape) != self.indices.shape[1]:
             raise ValueError("the state was made for other constraints; call init again")
         chosen, whole = Listed(grid, self.indices), slots == grid.size(step.params)
         if whole:
-            # A row that exerts no force may have no derivative, as a distance on the diagonal.
+            # A row that has no weight may have no derivative, as a distance on the diagonal.
             idle = (chosen.values(step.params) <= 0) & (self.multipliers == 0)
             chosen = Listed(grid, jnp.where(idle[:, None], -1, self.indices))
-        rows, pullback = chosen.linearize(step.params)
-        squared_norms = norms.measured(chosen, pullback, self.squared_norms, step)
-        trust = easing(step, norms.is_linear(chosen, step.params))
-        penalty = penalize(
-            rows, pullback, self.multipliers, squared_norms, self.curvature, step, trust
-        )
+        rows, pullback = step.linearize(chosen)
+        squared_norms = tracked_norms(chosen, pullback, self.squared_norms, step)
         window = None if whole else self._scanned(grid, step.params)
 
-        def finish(share: jax.Array) -> Pool:
-            multipliers = penalty.ascend(share * step.response.integral_rate)
+        def finish(check: Check, ascent: Ascent) -> Outcome:
+            multipliers = ascent.at_each_step(step.response.integral_rate)
             moved = self._replace(
                 multipliers=multipliers,
                 mean_multipliers=step.averaged(self.mean_multipliers, multipliers),
                 squared_norms=squared_norms,
-                curvature=penalty.curvature,
+                curvature=check.curvature,
             )
-            return moved if window is None else moved._admitting(window, rows.values(), step)
+            seen = [rows.values(), self.passes]
+            if window is not None:
+                moved, seen = moved._admitting(window, check, step), [*seen, window.values]
+            return Outcome(moved, reductions.largest(trees.flat(seen)))
 
-        seen = [rows.values(), self.passes, *([] if window is None else [window.values])]
-        return Pull(
-            held=pullback(self.multipliers),
-            push=penalty.push,
-            violation=reductions.largest(trees.flat(seen)),
-            checks=slots + (0 if window is None else window.checks),
+        return Check(
+            *(rows, pullback, self.multipliers, squared_norms, self.curvature),
+            count=slots + (0 if window is None else window.checks),
             finish=finish,
+            penalty_scale=warm_up(step, is_linear(chosen, step.params)),
         )
 
     def _scanned(self, grid: Indexed, params: PyTree) -> "_Window":
@@ -128,7 +132,7 @@ class Pool(NamedTuple):
         indices = tiling.indices(found.tiles, found.places).reshape(-1, len(grid.shape))
         return _Window(found.values, indices, turns, count * math.prod(tiling.tile))
 
-    def _admitting(self, window: "_Window", values: jax.Array, step: Step) -> "Pool":
+    def _admitting(self, window: "_Window", check: Check, step: Step) -> "Pool":
         """With the window's violated rows in place of less pressing ones."""
         slots, offered = len(self.indices), window.values.reshape(-1)
         ways = min(slots, _WAYS)
@@ -136,11 +140,8 @@ class Pool(NamedTuple):
         table = self.indices.reshape(-1, ways, self.indices.shape[1])[buckets]
         new = (offered > 0) & ~jnp.all(table == window.indices[:, None], axis=2).any(axis=1)
 
-        # |λ| + ρc at unit gradient: the force that a row exerts, or minus its slack.
         lengths, rho = reductions.root(self.squared_norms), stiffness(step, self.curvature)
-        need = self.multipliers * lengths + ratio_where(
-            lengths > 0, rho * values, lengths, -jnp.inf
-        )
+        need = pressure(self.multipliers, check.rows.values(), check, step)
         victims = ways * buckets + reductions.first_largest(-need.reshape(-1, ways)[buckets])
         admitted = new & ~(rho * offered < need[victims] * lengths[victims])
         # Of several rows for one slot, the last gets it. The others come round again.

@@ -1,38 +1,36 @@
 """How an optimizer responds to gradients, which is all that `constrain` knows about it."""
 
 import math
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 
 from constrax._core import trees
 from constrax._core.reductions import root
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.knobs import K
+from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where
+from constrax.algorithms.constrain.probe import MAGNITUDES, TEST_STEPS, Frozen, step_response
 from constrax.transforms.common import Optimizer
 
-# The sizes of the test gradients. The least is still well above Adam's epsilon of 1e-8.
-_MAGNITUDES = np.logspace(-6, 6, 13, dtype=np.float32)
-# Test steps of each sign. A momentum of 0.99 builds up most of its speed in this many.
-_TEST_STEPS = 128
 # The lag of a momentum of 0.9, assumed where the test shows nothing.
 _USUAL_LAG = 9.0
-# The gain is a mean over this many steps: several lags, yet short enough to follow a schedule.
-_GAIN_MEMORY = 50
+# A running mean comes out of the test's turn at no more than half the speed that it had this many
+# steps before. An optimizer that keeps this share of it is sign-based.
+_STEPS_BEFORE_TURN, _KEPT_SPEED = 3, 0.75
+# The step size is a mean over this many steps: several lags, yet short enough to follow a schedule.
+_STEP_MEMORY = 50
 # The loss's largest recent gradient is forgotten as slowly as Adam forgets its second moment.
-_PEAK_DECAY = 0.999
-# Enough force to overrule the loss, and too little to swamp an adaptive optimizer's moments.
-_FORCE_RATIO = 4.0
+_PEAK_DECAY = K("PEAK", 0.999)
+# Enough to overrule the loss's gradient, and too little to swamp an adaptive optimizer's moments.
+GRADIENT_RATIO = K("RATIO", 4.0)
 # The share of the parameters' norm that a penalty may move them in one step, whatever the loss.
 _REACH = 0.05
 # An integrator in a loop with a delay is well damped at a rate of this over the delay.
 _INTEGRAL = 0.4
 # The steps in which the penalty would remove a violation if the optimizer had no lag.
 _PENALTY_DELAY = 2.0
-# Squares below this have lost digits to underflow in float32.
-TINY = 1e-30
 
 
 class Response(NamedTuple):
@@ -42,50 +40,41 @@ class Response(NamedTuple):
         lag: The steps by which momentum delays a change of direction.
         sign_based: 1 if steps keep their length however small the gradient, as Lion's do.
         linear_limit: The gradient up to which steps grow in proportion. Next to 0 for Adam.
-        linear_gain: The length of a step over that of its gradient, below that limit.
-        gain: The same ratio in training, from the next two.
+        linear_step_size: The length of a step over that of its gradient, below that limit.
+        step_size: η, the same ratio in training, from the next two.
         squared_step: The running mean of the steps' squared lengths.
         squared_gradient: That of the gradients, in the entries that moved.
-        peak_gradient: The largest recent norm of the loss's gradient.
+        peak_gradient: The recent peak of `opposing_gradient`.
     """
 
     lag: jax.Array
     sign_based: jax.Array
     linear_limit: jax.Array
-    linear_gain: jax.Array
-    gain: jax.Array
+    linear_step_size: jax.Array
+    step_size: jax.Array
     squared_step: jax.Array
     squared_gradient: jax.Array
     peak_gradient: jax.Array
 
     @classmethod
-    def start(cls, optimizer: Optimizer, params: PyTree) -> "Response":
+    def start(cls, optimizer: Optimizer, params: PyTree, frozen: Frozen) -> "Response":
         """The response as the optimizer's steps on test gradients show it."""
-        steps = _step_response(optimizer, params)
-        gains = jnp.max(-steps[:, :_TEST_STEPS], axis=1) / _MAGNITUDES
-        known = gains[0] > 0
-        gain = jnp.where(known, gains[0], 1)
-        proportional = known & (jnp.cumsum(gains < gain / 2) == 0)
-        least = _MAGNITUDES[0] * math.sqrt(trees.size(params))
-        limit = jnp.max(jnp.where(proportional, _MAGNITUDES, 0), initial=least)
+        steps = step_response(optimizer, params, frozen)
+        ratios = jnp.max(-steps[:, :TEST_STEPS], axis=1) / MAGNITUDES
+        known = ratios[0] > 0
+        step_size = jnp.where(known, ratios[0], 1)
+        proportional = known & (jnp.cumsum(ratios < step_size / 2) == 0)
+        least = MAGNITUDES[0] * math.sqrt(trees.size(params))
+        limit = jnp.max(jnp.where(proportional, MAGNITUDES, 0), initial=least)
         # A running mean with a lag τ turns τ ln 3 steps after its input goes from 1 to −½.
-        middle = steps[len(_MAGNITUDES) // 2]
-        turned = middle[_TEST_STEPS:] > 0
+        middle = steps[len(MAGNITUDES) // 2]
+        turned = middle[TEST_STEPS:] > 0
         turn = jnp.argmax(turned)
         lag = jnp.where(turned.any(), turn / math.log(3), _USUAL_LAG)
-        # Any other optimizer comes out of the turn at no more than half the speed it had.
-        sign_based = middle[_TEST_STEPS + turn] > 0.75 * jnp.abs(middle[_TEST_STEPS + turn - 3])
-        dtype = trees.working_dtype(params)
-        return cls(
-            lag=jnp.array(lag, dtype),
-            sign_based=jnp.array(sign_based, dtype),
-            linear_limit=jnp.array(limit, dtype),
-            linear_gain=jnp.array(gain, dtype),
-            gain=jnp.array(gain, dtype),
-            squared_step=jnp.zeros((), dtype),
-            squared_gradient=jnp.zeros((), dtype),
-            peak_gradient=jnp.zeros((), dtype),
-        )
+        before = jnp.abs(middle[TEST_STEPS + turn - _STEPS_BEFORE_TURN])
+        sign_based = middle[TEST_STEPS + turn] > _KEPT_SPEED * before
+        found = lag, sign_based, limit, step_size, step_size, 0, 0, 0
+        return cls(*(jnp.array(value, trees.working_dtype(params)) for value in found))
 
     @classmethod
     def unpack(cls, packed: jax.Array) -> "Response":
@@ -98,108 +87,76 @@ class Response(NamedTuple):
 
     @property
     def integral_rate(self) -> jax.Array:
-        """The share of a penalty's force that passes to the multipliers in a step."""
+        """α, the share of the penalty's term that passes to the multipliers in a step."""
         return _INTEGRAL / (_PENALTY_DELAY + self.lag)
 
-    def force_limit(self, params: PyTree) -> jax.Array:
-        """The most force that penalties may add.
+    @property
+    def carry(self) -> jax.Array:
+        """How many times farther than η shows momentum carries one step's gradient."""
+        return jnp.sqrt(1 + 2 * self.lag)
 
-        Beyond its linear range, more force moves an optimizer no faster. It only inflates the
-        second moment, after which the loss's gradient goes unheard for thousands of steps.
+    @property
+    def has_bounded_steps(self) -> jax.Array:
+        """Whether a larger gradient than the loss's would not make a longer step, as with Adam."""
+        return self.peak_gradient > self.linear_limit
+
+    def limit(self, extent: jax.Array) -> jax.Array:
+        """F, the most that the gradient of a penalty may be.
+
+        Beyond its linear range, a larger gradient moves an optimizer no faster. It only inflates
+        the second moment, after which the loss's gradient goes unheard for thousands of steps.
         """
-        within_reach = self.force_within_reach(params) * jnp.minimum(
-            self.gain / self.linear_gain, 1
-        )
-        linear = jnp.minimum(self.linear_limit, within_reach)
-        return jnp.maximum(_FORCE_RATIO * self.peak_gradient, linear)
+        decayed = jnp.minimum(self.step_size / self.linear_step_size, 1)
+        linear = jnp.minimum(self.linear_limit, self.within_reach(extent) * decayed)
+        return jnp.maximum(GRADIENT_RATIO * self.peak_gradient, linear)
 
-    def gain_under_load(self, force_limit: jax.Array) -> jax.Array:
-        """The gain by which to set a penalty.
+    def loaded_step_size(self, limit: jax.Array) -> jax.Array:
+        """The step size by which to set a penalty.
 
-        Near rest, a sign-based optimizer takes full steps on a vanishing gradient. Its gain grows
-        without bound and a penalty would fade, so it counts as the gain on the loss's gradient.
+        Near rest, a sign-based optimizer takes full steps on a vanishing gradient. Its η grows
+        without bound and a penalty would fade, so η counts as that on the loss's gradient.
         """
-        on_loss = root(self.squared_step) * _FORCE_RATIO / force_limit
+        on_loss = root(self.squared_step) * GRADIENT_RATIO / limit
         capped = (self.sign_based > 0) & (self.squared_step > TINY)
-        return jnp.where(capped, jnp.minimum(self.gain, on_loss), self.gain)
+        return jnp.where(capped, jnp.minimum(self.step_size, on_loss), self.step_size)
 
-    def force_within_reach(self, params: PyTree) -> jax.Array:
-        """The force that would move the parameters a safe share of their extent."""
-        return _REACH * extent(params) / self.gain
+    def within_reach(self, extent: jax.Array) -> jax.Array:
+        """The gradient that would move the parameters a safe share of their extent."""
+        return _REACH * extent / self.step_size
 
     def step_change(self, before: "Response") -> jax.Array:
         """The factor by which the steps' mean square has changed."""
         known = before.squared_step > 0
         return ratio_where(known, self.squared_step, before.squared_step, 1)
 
-    def with_loss_gradient(self, norm: jax.Array) -> "Response":
-        """The response once the loss has shown a gradient of this norm."""
-        peak = jnp.maximum(_PEAK_DECAY * self.peak_gradient, norm)
+    def opposed_by(self, gradient: jax.Array) -> "Response":
+        """The response once the loss has shown an `opposing_gradient` of this norm."""
+        peak = jnp.maximum(self.peak_gradient, gradient)
         return self._replace(peak_gradient=finite_or(peak, self.peak_gradient))
 
     def after(self, gradient: PyTree, step: PyTree) -> "Response":
         """The response once the optimizer has answered a gradient with a step."""
-        # A frozen entry, or a rate of 0, says nothing about the gain of those that move.
+        # A frozen entry, or a rate of 0, says nothing about the step size of those that move.
         heard = jax.tree.map(lambda g, u: jnp.where(u == 0, 0, g), gradient, step)
         squared_step, squared_gradient = (
-            finite_or(mean + (trees.squared_norm(tree) - mean) / _GAIN_MEMORY, mean)
+            finite_or(mean + (trees.squared_norm(tree) - mean) / _STEP_MEMORY, mean)
             for mean, tree in ((self.squared_step, step), (self.squared_gradient, heard))
         )
         known = jnp.minimum(squared_step, squared_gradient) > TINY
-        gain = ratio_where(known, root(squared_step), root(squared_gradient), self.gain)
+        step_size = ratio_where(known, root(squared_step), root(squared_gradient), self.step_size)
         return self._replace(
-            gain=gain, squared_step=squared_step, squared_gradient=squared_gradient
+            step_size=step_size,
+            squared_step=squared_step,
+            squared_gradient=squared_gradient,
+            peak_gradient=_PEAK_DECAY * self.peak_gradient,
         )
 
 
-def extent(params: PyTree) -> jax.Array:
-    """The length against which a distance counts as far."""
-    return jnp.maximum(trees.norm(params), 1)
+def opposing_gradient(loss: jax.Array, constraints: jax.Array) -> jax.Array:
+    """The norm of the loss's gradient where the constraints act, from the norms of each leaf.
 
-
-def finite_or(new: jax.Array, old: jax.Array) -> jax.Array:
-    """`new` where it is finite, so that one bad batch does not spoil a state for good."""
-    return jnp.where(jnp.isfinite(new), new, old)
-
-
-def ratio_where(usable: jax.Array, numerator: Any, divisor: jax.Array, otherwise: Any) -> jax.Array:
-    """The quotient where it is usable. Elsewhere a divisor of 0 spoils no derivative."""
-    return jnp.where(usable, numerator / jnp.where(usable, divisor, 1), otherwise)
-
-
-class _LineSearchError(TypeError):
-    pass
-
-
-def _refuse_line_search(*args: Any, **kwargs: Any) -> NoReturn:
-    raise _LineSearchError(
-        "optimizer searches along a line of the loss alone, and so would refuse every step towards "
-        "the constraints; give it a learning rate instead, or use constrax.minimize"
-    )
-
-
-def _step_response(optimizer: Optimizer, params: PyTree) -> jax.Array:
-    """For each magnitude, the steps on a constant gradient that then turns and halves.
-
-    The test runs on one entry a leaf. All steps are 0 if the optimizer cannot be tested so.
+    By Cauchy and Schwarz in each leaf, the loss's slope along the constraints' gradient is at most
+    this. The norm of the whole gradient would dwarf it for a constraint on one small layer.
     """
-    small = jax.tree.map(lambda x: jnp.zeros((1,) * x.ndim, x.dtype), trees.widen(params))
-    signs = jnp.asarray(np.repeat([1, -0.5], _TEST_STEPS), "float32")
-
-    def respond(magnitude: jax.Array) -> jax.Array:
-        def step(state: optax.OptState, sign: jax.Array) -> tuple[optax.OptState, jax.Array]:
-            gradient = optax.tree.full_like(small, sign * magnitude)
-            extra = {"value": jnp.ones(()), "grad": gradient, "value_fn": _refuse_line_search}
-            updates, moved = optimizer.update(gradient, state, small, **extra)
-            entries = trees.flat(updates)
-            return trees.cast_like(moved, state), entries[jnp.argmax(jnp.abs(entries))]
-
-        return jax.lax.scan(step, optimizer.init(small), signs)[1]
-
-    try:
-        return jax.vmap(respond)(jnp.asarray(_MAGNITUDES))
-    except _LineSearchError as error:
-        raise TypeError(*error.args) from None
-    except Exception:
-        # It needs the true shapes, or a batch. A real fault shows in the real `update`.
-        return jnp.zeros((len(_MAGNITUDES), len(signs)))
+    length = root(jnp.sum(constraints**2))
+    return ratio_where(length > 0, jnp.sum(loss * constraints), length, 0)

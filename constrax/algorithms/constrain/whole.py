@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import reductions
-from constrax.algorithms.constrain import norms
-from constrax.algorithms.constrain.penalty import Pull, Step, easing, penalize
+from constrax.algorithms.constrain.measurement import is_linear, sampled_norms
+from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome, warm_up
+from constrax.algorithms.constrain.step import Step
 from constrax.constraints import Constraints
 from constrax.transforms.penalties import check_size
 
@@ -27,25 +28,23 @@ class Whole(NamedTuple):
         multipliers, means, squared_norms = (jnp.zeros(size, dtype) for _ in range(3))
         return cls(multipliers, means, squared_norms, curvature=jnp.ones((), dtype))
 
-    def pull(self, family: Constraints, step: Step) -> Pull:
-        """What the family asks of this step."""
-        rows, pullback = family.linearize(step.params)
+    def check(self, family: Constraints, step: Step) -> Check:
+        """All rows."""
+        rows, pullback = step.linearize(family)
         check_size(rows, self.multipliers)
-        squared_norms = norms.refreshed(family, pullback, self.squared_norms, step)
-        trust = easing(step, norms.is_linear(family, step.params))
-        penalty = penalize(
-            rows, pullback, self.multipliers, squared_norms, self.curvature, step, trust
-        )
+        values = rows.values()
 
-        def finish(share: jax.Array) -> Whole:
-            multipliers = penalty.ascend(share * step.response.integral_rate)
+        def finish(check: Check, ascent: Ascent) -> Outcome:
+            multipliers = ascent.at_each_step(step.response.integral_rate)
             mean = step.averaged(self.mean_multipliers, multipliers)
-            return Whole(multipliers, mean, squared_norms, penalty.curvature)
+            moved = Whole(multipliers, mean, check.squared_norms, check.curvature)
+            return Outcome(moved, reductions.largest(values), values)
 
-        return Pull(
-            held=pullback(self.multipliers),
-            push=penalty.push,
-            violation=reductions.largest(rows.values()),
-            checks=family.checks(step.params),
+        return Check(
+            *(rows, pullback, self.multipliers, self.squared_norms, self.curvature),
+            count=family.checks(step.params),
             finish=finish,
+            penalty_scale=warm_up(step, is_linear(family, step.params)),
+            sample_norms=lambda: sampled_norms(family, pullback, self.squared_norms, step),
+            is_urgent=jnp.any((values > 0) & (self.squared_norms == 0)),
         )

@@ -4,8 +4,9 @@ The rows that matter most form a working set, which is checked at every step. Th
 queue of windows, one of which is checked a step. Each row of the window meets one of the working
 set, and the more pressing of the two stays there.
 
-A waiting row keeps its multiplier, and the sum of those rows' forces is remembered, as SAGA
-remembers gradients. So more rows may be active than the working set holds.
+A waiting row keeps its multiplier, so more rows may be active than the working set holds. The sum
+of linear rows' gradients is remembered, as in SAGA. A curved row's gradient would go stale, so it
+acts only when its window is checked, for all the steps of a pass at once.
 """
 
 from typing import NamedTuple
@@ -18,13 +19,12 @@ import optax
 from constrax._core import reductions, trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
-from constrax.algorithms.constrain import norms
-from constrax.algorithms.constrain.penalty import Pull, Step, easing, penalize, stiffness
+from constrax.algorithms.constrain.examples import VISIT_RATE
+from constrax.algorithms.constrain.measurement import is_linear, tracked_norms
+from constrax.algorithms.constrain.numerics import share_within
+from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome, pressure, warm_up
+from constrax.algorithms.constrain.step import Step
 from constrax.constraints import Constraints
-
-# A waiting row's multiplier acts for a whole pass before it can be corrected, so it moves by at
-# most this share of the penalty over the length of a pass.
-_WAITING_RATE = 0.5
 
 
 class Slots(NamedTuple):
@@ -42,7 +42,7 @@ class Slots(NamedTuple):
 
 
 class Waiting(NamedTuple):
-    """The total force and the worst violation of rows, each as of when it joined the queue."""
+    """Σ λᵢ ∇cᵢ if the rows are linear, and their worst violation when they joined the queue."""
 
     force: PyTree
     violation: jax.Array
@@ -53,10 +53,10 @@ class Waiting(NamedTuple):
         violation = jnp.zeros((), trees.working_dtype(params))
         return cls(optax.tree.zeros_like(trees.widen(params)), violation)
 
-    def joined_by(self, force: PyTree, violation: jax.Array) -> "Waiting":
-        """With more rows."""
-        total = trees.cast_like(optax.tree.add(self.force, force), self.force)
-        return Waiting(total, jnp.maximum(self.violation, violation))
+    def joined_by(self, gradient: PyTree, violation: jax.Array) -> "Waiting":
+        """With more rows, whose gradient is None if they are curved."""
+        total = self.force if gradient is None else optax.tree.add(self.force, gradient)
+        return Waiting(trees.cast_like(total, self.force), jnp.maximum(self.violation, violation))
 
 
 class WorkingSet(NamedTuple):
@@ -66,7 +66,7 @@ class WorkingSet(NamedTuple):
         working: The rows checked at every step.
         queue: The others, one window a line.
         turn: The window to check next.
-        curvature: As in `Penalty`.
+        curvature: As in `Check`.
         waiting: Of the whole queue.
         this_pass: Of the windows checked in this pass. At its end it replaces `waiting`, which
             sheds rounding errors and gradients that have since changed.
@@ -102,8 +102,8 @@ class WorkingSet(NamedTuple):
         )
         return jnp.put_along_axis(means, indices, means, axis=-1, inplace=False)
 
-    def pull(self, family: Constraints, step: Step) -> Pull:
-        """What the family asks of this step."""
+    def check(self, family: Constraints, step: Step) -> Check:
+        """The working set and this turn's window."""
         (turns, width), kept = self.queue.indices.shape, self.working.indices.size
         if (size := family.size(step.params)) != kept + turns * width:
             raise ValueError(
@@ -112,67 +112,78 @@ class WorkingSet(NamedTuple):
             )
         # Rotating the working set gives its first `width` rows new rivals at every step.
         shift = step.draws.fork(0).integers(jnp.zeros((), jnp.int32), kept)
-        indices, multipliers, means, squared_norms = (
-            jnp.concatenate([jnp.roll(working, shift), queue[self.turn]])
-            for working, queue in zip(self.working, self.queue, strict=True)
+        slots = Slots(
+            *(
+                jnp.concatenate([jnp.roll(working, shift), queue[self.turn]])
+                for working, queue in zip(self.working, self.queue, strict=True)
+            )
         )
-        in_window = jnp.arange(kept + width) >= kept
+        in_window = np.arange(kept + width) >= kept
+        calls_between = np.where(in_window, turns, 1).astype(slots.multipliers.dtype)
 
-        chosen = family.subset(indices, step.params)
-        rows, pullback = chosen.linearize(step.params)
-        squared_norms = norms.measured(chosen, pullback, squared_norms, step)
-        trust = easing(step, norms.is_linear(family, step.params))
-        penalty = penalize(rows, pullback, multipliers, squared_norms, self.curvature, step, trust)
-        values = rows.values()
-        # The window's force is taken afresh, in place of what was remembered of it.
-        window_force = pullback(jnp.where(in_window, multipliers, 0))
-        others = self.waiting._replace(force=optax.tree.sub(self.waiting.force, window_force))
+        chosen, linear = family.subset(slots.indices, step.params), is_linear(family, step.params)
+        rows, pullback = step.linearize(chosen)
+        squared_norms = tracked_norms(chosen, pullback, slots.squared_norms, step)
+        values, remembered_weights = rows.values(), jnp.where(in_window, slots.multipliers, 0)
+        weight, multipliers = np.ones_like(calls_between), slots.multipliers
+        if not linear:
+            weight, multipliers = calls_between, calls_between * multipliers
+            lengths = jnp.abs(calls_between * remembered_weights) * reductions.root(squared_norms)
+            multipliers *= share_within(step.limit, lengths)
 
-        def finish(share: jax.Array) -> WorkingSet:
-            rate = step.response.integral_rate
-            rate = jnp.where(in_window, jnp.minimum(rate, _WAITING_RATE / turns), rate)
-            moved = Slots(
-                indices=indices,
-                multipliers=penalty.ascend(share * rate),
-                mean_multipliers=step.averaged(means, multipliers, jnp.where(in_window, turns, 1)),
+        def finish(check: Check, ascent: Ascent) -> Outcome:
+            calls_per_step = jnp.asarray(step.position.calls_per_step, values.dtype)
+            rate = step.response.integral_rate / calls_per_step
+            rate = weight * jnp.minimum(rate, VISIT_RATE / calls_between)
+            moved = slots._replace(
+                multipliers=ascent.at_each_call(rate) / weight,
+                mean_multipliers=step.averaged(
+                    slots.mean_multipliers, slots.multipliers, calls_between
+                ),
                 squared_norms=squared_norms,
             )
-
-            # |λ| + ρc at unit gradient: the force that a row exerts, or minus its slack.
-            lengths = jnp.sqrt(squared_norms)
-            need = jnp.abs(moved.multipliers) * lengths
-            need += stiffness(step, self.curvature) * values / lengths
-            need = jnp.where(lengths > 0, need, -jnp.inf)
-            swap = need[kept:] > need[:width]
+            pressing = pressure(moved.multipliers, values, check, step)
+            swap = pressing[kept:] > pressing[:width]
             leaving = jnp.concatenate([swap, jnp.zeros(kept - width, bool), ~swap])
-            left = (
-                pullback(jnp.where(leaving, moved.multipliers, 0)),
-                reductions.largest(jnp.where(leaving, values, 0)),
+            left, violation = (
+                jnp.where(leaving, moved.multipliers, 0),
+                jnp.where(leaving, values, 0),
             )
-
-            ends, this_pass = self.turn == turns - 1, self.this_pass.joined_by(*left)
-            return WorkingSet(
-                working=Slots(
-                    *(x[:kept].at[:width].set(jnp.where(swap, x[kept:], x[:width])) for x in moved)
-                ),
-                queue=Slots(
-                    *(
-                        queue.at[self.turn].set(jnp.where(swap, x[:width], x[kept:]))
-                        for queue, x in zip(self.queue, moved, strict=True)
-                    )
-                ),
-                turn=jnp.where(ends, 0, self.turn + 1),
-                curvature=penalty.curvature,
-                waiting=optax.tree.where(ends, this_pass, others.joined_by(*left)),
-                this_pass=optax.tree.where(ends, Waiting.nothing(step.params), this_pass),
+            window, change = (
+                pullback(w) if linear else None for w in (left, left - remembered_weights)
             )
+            state = self._swapped(moved, swap)._turned(
+                window, change, reductions.largest(violation)
+            )
+            worst = jnp.maximum(reductions.largest(values), self.waiting.violation)
+            return Outcome(state._replace(curvature=check.curvature), worst, values, slots.indices)
 
-        return Pull(
-            held=optax.tree.add(others.force, pullback(multipliers)),
-            push=penalty.push,
-            violation=jnp.maximum(reductions.largest(values), self.waiting.violation),
-            checks=chosen.checks(step.params),
+        return Check(
+            *(rows, pullback, multipliers, squared_norms, self.curvature),
+            count=chosen.checks(step.params),
             finish=finish,
+            penalty_scale=warm_up(step, linear),
+            remembered=(self.waiting.force, remembered_weights) if linear else None,
+        )
+
+    def _swapped(self, checked: Slots, swap: jax.Array) -> "WorkingSet":
+        """With the checked rows back in their slots, or in those of their rivals."""
+        kept, width = self.working.indices.size, swap.size
+        working = (x[:kept].at[:width].set(jnp.where(swap, x[kept:], x[:width])) for x in checked)
+        queue = (
+            queue.at[self.turn].set(jnp.where(swap, x[:width], x[kept:]))
+            for queue, x in zip(self.queue, checked, strict=True)
+        )
+        return self._replace(working=Slots(*working), queue=Slots(*queue))
+
+    def _turned(self, window: PyTree, change: PyTree, violation: jax.Array) -> "WorkingSet":
+        """At the next turn, given the gradient of this turn's window and how that has changed."""
+        ends = self.turn == len(self.queue.indices) - 1
+        this_pass = self.this_pass.joined_by(window, violation)
+        return self._replace(
+            turn=jnp.where(ends, 0, self.turn + 1),
+            waiting=optax.tree.where(ends, this_pass, self.waiting.joined_by(change, violation)),
+            this_pass=optax.tree.where(ends, optax.tree.zeros_like(this_pass), this_pass),
         )
 
 

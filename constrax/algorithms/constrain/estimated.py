@@ -1,0 +1,126 @@
+"""Rows whose values are known only through noise, and must hold on average."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from constrax._core import reductions
+from constrax.algorithms.constrain.knobs import K
+from constrax.algorithms.constrain.measurement import sampled_norms
+from constrax.algorithms.constrain.numerics import finite_or, ratio_where
+from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome
+from constrax.algorithms.constrain.step import Step
+from constrax.constraints import Constraints, Rows
+from constrax.transforms.penalties import check_size
+
+# The noise's variance is a mean over this many steps.
+_NOISE_MEMORY = 100
+# The multipliers move this many times more slowly than the filter whose output they integrate.
+_FILTER_MARGIN = K("FMARGIN", 2.5)
+# The filtered value is late. With that delay, momentum oscillates under the full penalty.
+_DELAY_MARGIN = K("DMARGIN", 0.5)
+# The filter spans at most this many steps, plus this share of the run so far. The penalty takes
+# about ten spans to remove a violation. Were the span to follow a learning rate that decays to 0,
+# a value that had wandered past its bound would stay there.
+_LONGEST_FILTER = K("LONGEST", 50)
+_FILTER_GROWTH = 1 / K("GROWTH", 80)
+# The loss's usual gradient, as a share of its largest recent one.
+_TYPICAL_GRADIENT = K("TYPICAL", 0.5)
+
+
+class Estimated(NamedTuple):
+    """The state of rows that each batch estimates.
+
+    A stiff penalty on one batch's value would rectify the noise, and so tighten the constraint.
+    It acts on a running mean instead. The mean's rate is the steady gain of a Kalman filter for a
+    random walk: the distance that a step moves the value, over the noise. A value with a proxy
+    jumps, and is treated as noisy too.
+
+    Attributes:
+        multipliers: λ.
+        mean_multipliers: Its recent mean.
+        squared_norms: Of the rows' gradients.
+        curvature: As in `Check`.
+        mean: The filtered outputs, less their bounds.
+        last: The same of the last step alone.
+        variance: The noise's, from successive differences.
+    """
+
+    multipliers: jax.Array
+    mean_multipliers: jax.Array
+    squared_norms: jax.Array
+    curvature: jax.Array
+    mean: jax.Array
+    last: jax.Array
+    variance: jax.Array
+
+    @classmethod
+    def start(cls, size: int, dtype: np.dtype) -> "Estimated":
+        """The state before the first step."""
+        zeros = {name: jnp.zeros(size, dtype) for name in cls._fields}
+        return cls(**zeros | {"curvature": jnp.ones((), dtype)})
+
+    def check(self, family: Constraints, step: Step, *, filters: bool = True) -> Check:
+        """All rows, at their filtered values unless each is one example's, and so exact."""
+        rows, pullback = step.linearize(family)
+        check_size(rows, self.multipliers)
+        # A bound may be noisy too.
+        lower, upper = rows.bounds()
+        origin = finite_or(upper, finite_or(lower, 0))
+        own = Rows(rows.output - origin, lower - origin, upper - origin)
+        shared = step.replicas.mean(own)
+        gain = self._gain(step) if filters else jnp.ones_like(self.mean)
+        rate = jnp.maximum(gain, 1 / (step.position.steps.astype(gain.dtype) + 1))
+        # The mean of earlier batches is independent of this one's gradient, so that their product
+        # has no bias. A value that is not finite still reaches the update.
+        filtered = shared._replace(output=self.mean + 0 * shared.output)
+
+        def finish(check: Check, ascent: Ascent) -> Outcome:
+            delay = 1 / step.response.integral_rate + _FILTER_MARGIN / rate
+            multipliers = ascent.at_each_step(1 / delay)
+            moved = self._including(shared.output, step, rate * ascent.has_stepped)._replace(
+                multipliers=multipliers,
+                mean_multipliers=step.averaged(self.mean_multipliers, multipliers),
+                squared_norms=check.squared_norms,
+                curvature=check.curvature,
+            )
+            values = shared._replace(output=moved.mean).values()
+            return Outcome(moved, reductions.largest(values), values)
+
+        # A sign-based optimizer's penalty is stiffer than its η warrants, but not for noise.
+        softer = step.step_size / step.response.step_size
+        return Check(
+            filtered if filters else shared,
+            *(pullback, self.multipliers, self.squared_norms, self.curvature),
+            count=family.checks(step.params),
+            finish=finish,
+            penalty_scale=_DELAY_MARGIN * jnp.where(gain < 1, jnp.minimum(gain * softer, 1), 1),
+            sample_norms=lambda: sampled_norms(family, pullback, self.squared_norms, step),
+            is_urgent=jnp.any(
+                (self.mean != 0) & (self.squared_norms == 0) & (filtered.values() > 0)
+            ),
+            is_noisy=True,
+        )
+
+    def _gain(self, step: Step) -> jax.Array:
+        """The filter's steady gain for each row."""
+        # With an exact loss, steps vanish wherever the multipliers balance it, right or wrong.
+        unopposed = step.step_size * _TYPICAL_GRADIENT * step.response.peak_gradient
+        motion = jnp.maximum(step.response.squared_step, unopposed**2) * self.squared_norms
+        gain = reductions.root(ratio_where(motion < self.variance, motion, self.variance, 1))
+        steps = step.position.steps.astype(gain.dtype)
+        return jnp.maximum(gain, 1 / (_LONGEST_FILTER + _FILTER_GROWTH * steps))
+
+    def _including(self, output: jax.Array, step: Step, rate: jax.Array) -> "Estimated":
+        """The filter after one more call. The calls of one step count as one batch."""
+        steps, call, calls_per_step = (jnp.asarray(n, output.dtype) for n in step.position)
+        jump = (output - self.last) ** 2 / (calls_per_step + 1)
+        variance = self.variance + (jump - self.variance) / jnp.clip(steps, 1, _NOISE_MEMORY)
+        variance = jnp.where((steps > 0) & (call == 0), variance, self.variance)
+        last = self.last + (output - self.last) / (call + 1)
+        moved = self._replace(
+            mean=self.mean + rate * (last - self.mean), last=last, variance=variance
+        )
+        return jax.tree.map(finite_or, moved, self)

@@ -1,0 +1,239 @@
+"""One forward and one backward pass for a loss and the constraints that it returns."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from constrax._compile import internals
+from constrax._core import checks, trees
+from constrax._core.control import computed_if
+from constrax._core.node import Node, static
+from constrax._core.types import PyTree
+from constrax.algorithms.constrain import replicas
+from constrax.algorithms.constrain.examples import Examples
+from constrax.algorithms.constrain.gradient import warn_of_no_gradient
+from constrax.algorithms.constrain.measurement import Measurement, is_due, measure, sampled_norms
+from constrax.algorithms.constrain.penalty import Check, Penalty
+from constrax.algorithms.constrain.probe import where_frozen
+from constrax.algorithms.constrain.replicas import Replicas
+from constrax.algorithms.constrain.residuals import (
+    check_names,
+    names_per_example,
+    output_of,
+    parts_of,
+    state_that_returns,
+)
+from constrax.algorithms.constrain.response import opposing_gradient
+from constrax.algorithms.constrain.state import Named
+from constrax.algorithms.constrain.step import Step
+from constrax.constraints.base import Constraints, Pullback, Rows
+
+# From the weights of the loss and of some residuals to the gradient of their sum.
+Backward = Callable[[float, dict[str, jax.Array]], PyTree]
+
+
+class Evaluation(Node):
+    """What `constrax.value_and_grad` found, for `update(..., evaluation=evaluation)`.
+
+    Attributes:
+        loss: The value of the loss.
+        residuals: As the loss returned them.
+        aux: With `has_aux`, the loss's second result.
+        measurements: By name. They are zero in most calls.
+        opposing: The loss's `opposing_gradient`, likewise.
+        checksum: Of the loss's arguments, if it ran on one of several devices.
+        per_example: The names with a declared size whose entries are each one example's.
+    """
+
+    loss: jax.Array
+    residuals: dict[str, PyTree]
+    aux: PyTree
+    measurements: dict[str, Measurement]
+    opposing: jax.Array
+    checksum: jax.Array | None
+    per_example: frozenset[str] = static()
+
+    def check(self, name: str, named: Named, step: Step) -> Check:
+        """A name's rows as measured. Their gradient is in that of the loss already."""
+        output, ids = output_of(name, named, self.residuals, step.extent.dtype)
+        check = _check(named, output, ids, _no_pullback, step, name in self.per_example)
+        return step.replicas.mean(self.measurements[name]).applied_to(check)
+
+
+def value_and_grad(
+    loss: Callable[..., Any], *, has_aux: bool = False
+) -> Callable[..., tuple[Evaluation, PyTree]]:
+    """`jax.value_and_grad` for a loss that returns its constraints, as in `constraints.returned`.
+
+    The result is called as `(params, *args, state=state, **kwargs)`, with the optimizer's state,
+    and passes the other arguments to the loss. It returns an evaluation, which has `.loss`,
+    `.residuals` and `.aux`, and the gradient of the loss plus the weighted residuals. Hand both to
+    the optimizer. Leaves of `params` that are not floating get None, as in Equinox, and frozen ones
+    get zeros.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, constrax as cx
+        >>> def loss(x, target):
+        ...     return jnp.sum((x - target) ** 2), {"budget": x.sum() - 1}
+        >>> optimizer = cx.constrain(optax.adam(0.01), cx.constraints.returned({"budget": 1}))
+        >>> @jax.jit
+        ... def step(x, state):
+        ...     evaluation, grads = cx.value_and_grad(loss)(x, 2.0, state=state)
+        ...     updates, state = optimizer.update(grads, state, x, evaluation=evaluation)
+        ...     return optax.apply_updates(x, updates), state
+        >>> x = jnp.zeros(2)
+        >>> state = optimizer.init(x)
+        >>> for _ in range(2000):
+        ...     x, state = step(x, state)
+        >>> print(cx.solution(state, x).round(2))
+        [0.5 0.5]
+
+    Args:
+        loss: Returns `(value, residuals)`, with a dictionary of residuals by name.
+        has_aux: The loss returns `((value, residuals), aux)` instead.
+    """
+    checks.function("loss", loss)
+
+    def evaluate(params: PyTree, *args: Any, state: PyTree, **kwargs: Any) -> Any:
+        own = state_that_returns(state)
+        members = own.returned()
+        trained, merged = _split(params)
+        frozen = tuple(mark is None for mark in next(iter(members.values())).residual.frozen)
+        # A state inside `optax.partition` knows only some of the leaves.
+        frozen = frozen if len(frozen) == len(jax.tree.leaves(trained)) else ()
+        step = Step.at(own, trained, frozen, Replicas({}))
+        # Under `shard_map` each replica works on its own copy, as under `pmap`.
+        axes = replicas.invariant_axes(trained)
+
+        def forward(trained: PyTree, args: Any, kwargs: Any) -> Any:
+            trained = where_frozen(frozen, jax.lax.stop_gradient(trained), trained)
+            value, residuals, aux = parts_of(loss(merged(trained), *args, **kwargs), has_aux)
+            check_names(residuals, members, has_aux)
+            pairs = {n: output_of(n, m, residuals, step.extent.dtype) for n, m in members.items()}
+            outputs = {name: output for name, (output, _) in pairs.items()}
+            return replicas.local((value, outputs), axes), (value, residuals, aux, pairs)
+
+        (first, outputs), vjp, (value, residuals, aux, pairs) = jax.vjp(
+            lambda x: forward(x, args, kwargs), replicas.local(trained, axes), has_aux=True
+        )
+
+        def backward(on_loss: float, weights: dict[str, jax.Array]) -> PyTree:
+            every = jnp.full_like(first, on_loss), optax.tree.zeros_like(outputs) | weights
+            return vjp(replicas.local(trees.cast_like(every, (first, outputs)), axes))[0]
+
+        for name, is_read in internals.reads(functools.partial(backward, 1), outputs)[0].items():
+            if not is_read:
+                warn_of_no_gradient(f"the residual {name!r}")
+        per_example = names_per_example(loss, (params, args, kwargs), has_aux, members, residuals)
+        local = step._replace(replicas=Replicas(dict.fromkeys(axes, False)))
+        found = {
+            name: _check(named, *pairs[name], _alone(backward, name), step, name in per_example)
+            for name, named in members.items()
+        }
+        is_urgent = functools.reduce(jnp.logical_or, [c.is_urgent for c in found.values()])
+        measurements, opposing = computed_if(
+            is_due(step.calls, is_urgent), lambda: _measured(found, backward, local)
+        )
+        grads = backward(1, {name: Penalty.of(c, step).weights for name, c in found.items()})
+        evaluation = Evaluation(
+            *(value, residuals, aux, measurements, opposing),
+            checksum=replicas.checksum((value, args, kwargs)),
+            per_example=per_example,
+        )
+        return evaluation, Replicas(dict.fromkeys(axes, True)).mean(grads)
+
+    return evaluate
+
+
+class _Linearized(Constraints):
+    """Rows that the loss has evaluated already."""
+
+    rows: Rows
+    pullback: Pullback = static()
+
+    def linearize(self, params: PyTree) -> tuple[Rows, Pullback]:
+        return self.rows, self.pullback
+
+    def size(self, params: PyTree) -> int:
+        return self.rows.output.size
+
+
+def _check(
+    named: Any, output: jax.Array, ids: Any, pullback: Pullback, step: Step, per_example: bool
+) -> Check:
+    family = _Linearized(named.residual.rows(output), pullback)
+    if isinstance(named.rule, Examples):
+        return named.rule.check(family, step, ids)
+    return named.rule.check(family, step, filters=not per_example)
+
+
+def _alone(backward: Backward, name: str) -> Pullback:
+    return lambda weights: backward(0, {name: weights})
+
+
+def _no_pullback(weights: jax.Array) -> PyTree:
+    raise AssertionError("the backward pass is over")
+
+
+def _measured(
+    found: dict[str, Check], backward: Backward, step: Step
+) -> tuple[dict[str, Measurement], jax.Array]:
+    """A measurement for each name, and the loss's `opposing_gradient`.
+
+    The names with a norm for each row are measured as one, so that many cost no more than five.
+    """
+    joined = {name: check for name, check in found.items() if check.sample_norms is not None}
+    apart = {name: check for name, check in found.items() if name not in joined}
+    ends = [*itertools.accumulate(check.rows.output.size for check in joined.values())][:-1]
+
+    def by_name(vector: Any) -> dict[str, jax.Array]:
+        return dict(zip(joined, jnp.split(vector, ends), strict=True))
+
+    each = [*apart.values()]
+    if joined:
+        each.append(_joined([*joined.values()], lambda w: backward(0, by_name(w)), step))
+    results, leaf_norms = measure(each, step)
+    measurements = dict(zip(apart, results, strict=False))
+    if joined:
+        for name, norms in by_name(results[-1].squared_norms).items():
+            measurements[name] = Measurement(norms, results[-1].curvature)
+    return measurements, opposing_gradient(trees.leaf_norms(backward(1, {})), leaf_norms)
+
+
+def _joined(parts: list[Check], pullback: Pullback, step: Step) -> Check:
+    def arrays(check: Check) -> tuple[Any, ...]:
+        rows = check.rows.output, *check.rows.bounds()
+        return *rows, check.multipliers, check.squared_norms, check.penalty_scale
+
+    *rows, multipliers, norms, scale = map(jnp.concatenate, zip(*map(arrays, parts), strict=True))
+    family = _Linearized(Rows(*rows), pullback)
+    return parts[0]._replace(
+        rows=family.rows,
+        pullback=pullback,
+        multipliers=multipliers,
+        squared_norms=norms,
+        penalty_scale=scale,
+        sample_norms=lambda: sampled_norms(family, pullback, norms, step),
+    )
+
+
+def _split(params: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """The parameters with None for all but floating arrays, and a function that undoes that."""
+
+    def is_trained(leaf: Any) -> bool:
+        return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+    leaves, structure = jax.tree.flatten(params)
+    if all(isinstance(leaf, float) or is_trained(leaf) for leaf in leaves):
+        return jax.tree.map(jnp.asarray, params), lambda trained: trained
+
+    def merged(trained: PyTree) -> PyTree:
+        new = iter(jax.tree.leaves(trained))
+        return structure.unflatten([next(new) if is_trained(leaf) else leaf for leaf in leaves])
+
+    return jax.tree.map(lambda x: jnp.asarray(x) if is_trained(x) else None, params), merged

@@ -1,0 +1,191 @@
+"""Measuring the norms of the rows' gradients and their curvature, which takes further passes."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from constrax._compile import internals
+from constrax._core import trees
+from constrax._core.draws import Draws
+from constrax._core.types import PyTree
+from constrax.algorithms.constrain.knobs import K
+from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where
+from constrax.algorithms.constrain.penalty import Check, Penalty
+from constrax.algorithms.constrain.step import Step
+from constrax.constraints.base import Constraints, OnPart, Pullback
+from constrax.constraints.grids import Listed
+from constrax.constraints.lattices import Pairs
+from constrax.constraints.matrices import Linear
+from constrax.constraints.schedules import Scheduled
+
+# One call in this many measures, which then adds under a tenth to a run.
+PERIOD = int(K("PERIOD", 64))
+# One in this many does while a violated row has shown no gradient.
+_URGENT_PERIOD = 4
+# Random directions in a measurement. Four give a row's squared norm to about 70%. Up to so many
+# rows, a pass for each costs the same and is exact.
+_PROBES = 4
+# The weight of a new measurement in the running mean of a norm.
+_NEW_WEIGHT = K("NEWW", 0.5)
+# The same for a single probe at every step. Either mean is then good to about 40%.
+_PROBE_WEIGHT = 1 / 8
+# A measurement this many times below the mean is no chance: the gradient has shrunk.
+_SHRUNK = 30
+# The curvature follows a rise at once, and falls by at most this factor at a measurement.
+_CURVATURE_DECAY = K("LDECAY", 0.5)
+
+
+class Measurement(NamedTuple):
+    """A sample of each ‖∇cᵢ‖², and of L. Zeros stand for no news."""
+
+    squared_norms: jax.Array | None
+    curvature: jax.Array
+
+    def applied_to(self, check: Check) -> Check:
+        """The check with what has been learned."""
+        if self.squared_norms is not None:
+            check = check._replace(squared_norms=_blended(check.squared_norms, self.squared_norms))
+        curvature = jnp.maximum(_CURVATURE_DECAY * check.curvature, self.curvature)
+        curvature = jnp.maximum(curvature, check.least_curvature)
+        is_news = (self.curvature > 0) & jnp.isfinite(curvature)
+        return check._replace(curvature=jnp.where(is_news, curvature, check.curvature))
+
+
+def is_due(calls: jax.Array, is_urgent: jax.Array | bool = False) -> jax.Array:
+    """Whether a call measures.
+
+    The calls fall into blocks of 1, 1, 2, 4, ... and then `PERIOD`, and one of each block measures.
+    It is drawn at random, so that batches which take turns are all seen. The draws are the same
+    for every key, since under `vmap` all runs pay for a measurement that any of them makes.
+    """
+    length = jnp.clip(1 << (31 - jax.lax.clz(jnp.maximum(calls, 1))), 1, PERIOD)
+    place, fixed = calls & (length - 1), np.zeros(2, np.uint32)
+    scheduled = place == Draws.at(fixed, calls - place).integers(0, PERIOD) & (length - 1)
+    return scheduled | is_urgent & (Draws.at(fixed, calls).integers(1, _URGENT_PERIOD) == 0)
+
+
+def measure(checks: list[Check], step: Step) -> tuple[list[Measurement], jax.Array]:
+    """A measurement of each check, and the norm in each leaf of the penalties' joint gradient."""
+    found, directions = zip(*(_measure(check, step) for check in checks), strict=True)
+    joint = functools.reduce(optax.tree.add, directions)
+    if len(checks) > 1:
+        # Members that push the same way would each remove the same violation.
+        apart = sum(map(trees.squared_norm, directions))
+        overlap = jnp.maximum(ratio_where(apart > TINY, trees.squared_norm(joint), apart, 1), 1)
+        found = tuple(m._replace(curvature=overlap * m.curvature) for m in found)
+    return list(found), trees.leaf_norms(joint)
+
+
+def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
+    """One check's measurement, and the direction of its penalty's gradient."""
+    if check.sample_norms is not None and check.squared_norms.size == 1:
+        gradient = check.pullback(check.rows.side())
+        length = trees.squared_norm(gradient)
+        return Measurement(length[None], jnp.ones_like(length)), _unit(gradient)
+    sample = None if check.sample_norms is None else check.sample_norms()
+    if sample is not None:
+        check = check._replace(squared_norms=_blended(check.squared_norms, sample))
+    penalty, inverse = Penalty.of(check, step), check.inverse_norms
+    active, start = penalty.weights != 0, penalty.shares * penalty.term
+    # With no row active, the next to be is not known. Exact rows show their curvature as they come.
+    idle = ~jnp.any(start != 0)
+    active |= idle & check.is_noisy
+    start = jnp.where(idle, active * check.rows.side(), start)
+    start *= ratio_where(jnp.any(start != 0), 1, jnp.max(jnp.abs(start)), 0)
+
+    direction = check.pullback(start * inverse)
+    squares, length = jnp.sum(start**2), trees.squared_norm(direction)
+    curvature = ratio_where(squares > 0, length, squares, 0)
+    if start.size > _PROBES:
+        # Half a step more of the power method, since one push may miss the stiffest direction.
+        image = jnp.where(active, inverse * _image(check.pullback, start, direction, step), 0)
+        curvature = ratio_where(length > TINY, jnp.sum(image**2), length, 0)
+    return Measurement(sample, curvature), _unit(direction)
+
+
+def _unit(direction: PyTree) -> PyTree:
+    length = trees.norm(direction)
+    return optax.tree.scale(ratio_where(length**2 > TINY, 1, length, 0), trees.widen(direction))
+
+
+def is_linear(family: Constraints, params: PyTree) -> bool:
+    """Whether a family is known to be linear, so that its norms are cheap and exact."""
+    if isinstance(family, Scheduled):
+        return is_linear(family.family, params)
+    if isinstance(family, OnPart):
+        return family.part.picks_leaves(params) and is_linear(
+            family.family, family.part.get(params)
+        )
+    if isinstance(family, Listed):
+        return (pattern := family.grid.pattern(params)) is not None and pattern.affine
+    return isinstance(family, Linear | Pairs)
+
+
+def sampled_norms(
+    family: Constraints, pullback: Pullback, like: jax.Array, step: Step
+) -> jax.Array:
+    """An unbiased sample of each ‖∇cᵢ‖², at a cost that does not grow with the number of rows."""
+    if (exact := _exact_norms(family, step)) is not None:
+        return exact.astype(like.dtype)
+    if like.size <= _PROBES:
+        each = jnp.eye(like.size, dtype=like.dtype)
+        return jax.lax.map(lambda row: trees.squared_norm(pullback(row)), each).astype(like.dtype)
+    probes = jax.lax.map(lambda i: _probe(pullback, like, step, i), jnp.arange(_PROBES))
+    return jnp.mean(probes, axis=0)
+
+
+def tracked_norms(family: Constraints, pullback: Pullback, old: jax.Array, step: Step) -> jax.Array:
+    """The running means `old` after one more probe, for rows that change from step to step."""
+    if (exact := _exact_norms(family, step)) is not None:
+        return exact.astype(old.dtype)
+    if old.size == 1:
+        return _blended(old, trees.squared_norm(pullback(jnp.ones_like(old)))[None])
+    sample = _probe(pullback, old, step, 0)
+    usable = (sample > TINY) & (sample < jnp.inf)
+    # One probe may fall far short, so a new row starts with its like's geometric mean added.
+    logarithms = jnp.log(jnp.where(usable, sample, 1))
+    typical = jnp.exp(jnp.sum(logarithms) / jnp.maximum(jnp.sum(usable, dtype=old.dtype), 1))
+    moved = jnp.where(old > 0, old + _PROBE_WEIGHT * (sample - old), sample + typical)
+    return jnp.where(usable, moved, old)
+
+
+def _blended(old: jax.Array, sample: jax.Array) -> jax.Array:
+    kept = jnp.where(old > 0, jnp.minimum(old, _SHRUNK * sample), sample)
+    return jnp.where(sample > 0, finite_or(kept + _NEW_WEIGHT * (sample - kept), old), old)
+
+
+def _exact_norms(family: Constraints, step: Step) -> jax.Array | None:
+    if not is_linear(family, step.params):
+        return None
+    if step.frozen:
+        (read,) = internals.reads(lambda params: family.evaluate(params).output, step.params)
+        if np.any(np.logical_and(jax.tree.leaves(read), step.frozen)):
+            return None
+    return family.gradient_norms(step.params) ** 2
+
+
+def _image(pullback: Pullback, like: jax.Array, direction: PyTree, step: Step) -> jax.Array:
+    """J z by transposing the pullback, since a custom VJP has no forward derivative."""
+    gradient, transpose = jax.vjp(pullback, step.local(jnp.ones_like(like)))
+    return transpose(step.local(trees.cast_like(direction, gradient)))[0]
+
+
+def _probe(pullback: Pullback, like: jax.Array, step: Step, number: jax.Array | int) -> jax.Array:
+    """Hutchinson's estimate: (J z)ᵢ² has mean ‖∇cᵢ‖² if z has unit covariance."""
+    leaves, structure = jax.tree.flatten(step.params)
+    draws = Draws.at(jnp.stack(step.draws), number)
+    z = [_noise(draws.fork(i), leaf) for i, leaf in enumerate(leaves)]
+    return _image(pullback, like, structure.unflatten(z), step) ** 2
+
+
+def _noise(draws: Draws, like: jax.Array) -> jax.Array:
+    """Independent entries of mean 0 and variance 1, laid out over the devices as `like` is."""
+    places = jnp.zeros_like(like, jnp.uint32)
+    for axis, length in enumerate(like.shape):
+        places = places * length + jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+    return (draws.uniform(places) - 0.5) * math.sqrt(12)

@@ -1,0 +1,123 @@
+"""Trying the wrapped optimizer on made-up gradients, to learn what it does to real ones."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from constrax._compile.inspection import always_zero, silenced
+from constrax._core import trees
+from constrax._core.types import PyTree
+from constrax.algorithms.constrain.accumulation import accumulator
+from constrax.constraints.streams import SHAPE_ERRORS
+from constrax.transforms.common import Optimizer
+
+T = TypeVar("T")
+Frozen: TypeAlias = tuple[bool, ...]
+"""For each leaf of the parameters, whether the optimizer leaves it alone. Empty if it moves all."""
+
+# The sizes of the test gradients. The least is still well above Adam's epsilon of 1e-8.
+MAGNITUDES = np.logspace(-6, 6, 13, dtype=np.float32)
+# Test steps of each sign. A momentum of 0.99 builds up most of its speed in this many.
+TEST_STEPS = 128
+# The test watches the largest leaves. Each one more adds to the time that it takes to compile.
+_WATCHED_LEAVES = 4
+
+
+def frozen_leaves(optimizer: Optimizer, params: PyTree) -> Frozen:
+    """The leaves whose update is always zero, as under `optax.freeze` or `optax.set_to_zero`."""
+
+    def analysis() -> Frozen:
+        state = jax.eval_shape(lambda: optimizer.init(params))
+        return always_zero(lambda *args: _update(optimizer, *args)[0], params, state, params)
+
+    zeros = _attempted(analysis, ())
+    is_mixed = len(zeros) == len(jax.tree.leaves(params)) and any(zeros) and not all(zeros)
+    return zeros if is_mixed else ()
+
+
+def where_frozen(frozen: Frozen, constants: PyTree, tree: PyTree) -> PyTree:
+    """`tree`, with its frozen leaves taken from another."""
+    if not frozen:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    triples = zip(frozen, jax.tree.leaves(constants), leaves, strict=True)
+    return structure.unflatten([a.astype(b.dtype) if fixed else b for fixed, a, b in triples])
+
+
+def without_frozen(frozen: Frozen, tree: PyTree) -> PyTree:
+    """`tree`, with zeros in its frozen leaves."""
+    return where_frozen(frozen, optax.tree.zeros_like(tree), tree) if frozen else tree
+
+
+def step_response(optimizer: Optimizer, params: PyTree, frozen: Frozen) -> jax.Array:
+    """For each magnitude, the steps on a constant gradient that then turns and halves.
+
+    The test runs on one entry a leaf. All steps are 0 if the optimizer cannot be tested so.
+    """
+    small = jax.tree.map(lambda x: jnp.zeros((1,) * x.ndim, trees.working_dtype(x)), params)
+    signs = np.repeat(np.array([1, -0.5], np.float32), TEST_STEPS)
+    sizes = np.array([leaf.size for leaf in jax.tree.leaves(params)]) * ~np.array(frozen or False)
+    watched = np.argsort(-sizes, kind="stable")[:_WATCHED_LEAVES]
+
+    def call(state: optax.OptState, entry: jax.Array) -> tuple[optax.OptState, jax.Array]:
+        updates, moved = _update(optimizer, optax.tree.full_like(small, entry), state, small)
+        entries = trees.flat([jax.tree.leaves(updates)[i] for i in watched])
+        return trees.cast_like(moved, state), entries[jnp.argmax(jnp.abs(entries))]
+
+    def responses() -> jax.Array:
+        start = optimizer.init(small)
+        step = _whole_update(silenced(call, start, signs[0]))
+        return jax.vmap(lambda size: jax.lax.scan(step, start, size * signs)[1])(MAGNITUDES)
+
+    return _attempted(jax.jit(responses), jnp.zeros((len(MAGNITUDES), len(signs))))
+
+
+def _whole_update(call: Callable[..., Any]) -> Callable[..., Any]:
+    """`call`, repeated until an optimizer that accumulates gradients has taken its step."""
+
+    def update(state: optax.OptState, entry: jax.Array) -> Any:
+        if accumulator(state) is None:
+            return call(state, entry)
+
+        def is_waiting(carry: tuple[Any, Any]) -> jax.Array:
+            # A call that the optimizer skips leaves its count as it was.
+            calls, (state, _) = carry
+            return accumulator(state).mini_step == calls  # type: ignore[union-attr]
+
+        def again(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            return carry[0] + 1, call(carry[1][0], entry)
+
+        nothing = jnp.zeros_like(jax.eval_shape(call, state, entry)[1])
+        return jax.lax.while_loop(is_waiting, again, (0, (state, nothing)))[1]
+
+    return update
+
+
+class _LineSearchError(TypeError):
+    pass
+
+
+def _refuse_line_search(*args: Any, **kwargs: Any) -> NoReturn:
+    raise _LineSearchError(
+        "optimizer searches along a line of the loss alone, and so would refuse every step towards "
+        "the constraints; give it a learning rate instead, or use constrax.minimize"
+    )
+
+
+def _update(optimizer: Optimizer, gradient: PyTree, state: PyTree, params: PyTree) -> Any:
+    extra = {"value": jnp.ones(()), "grad": gradient, "value_fn": _refuse_line_search}
+    return optimizer.update(gradient, state, params, **extra)
+
+
+def _attempted(test: Callable[[], T], otherwise: T) -> T:
+    try:
+        return test()
+    except _LineSearchError as error:
+        raise TypeError(*error.args) from None
+    except SHAPE_ERRORS:
+        # It needs the true shapes, or a batch. A real fault shows in the real `update`.
+        return otherwise

@@ -1,0 +1,128 @@
+"""Reading what a loss returns: its value, its residuals by name, and its auxiliary result."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from constrax._core import trees
+from constrax._core.types import PyTree
+from constrax.algorithms.constrain.examples import Examples
+from constrax.algorithms.constrain.state import ConstrainState, Named
+from constrax.constraints import Rows
+from constrax.constraints.streams import SHAPE_ERRORS
+
+
+def parts_of(result: Any, has_aux: bool) -> tuple[jax.Array, dict[str, PyTree] | None, PyTree]:
+    """The value, the residuals if there are any, and the auxiliary result of a loss, checked."""
+    value, residuals, aux = result, None, None
+    if has_aux:
+        if not _is_pair(result):
+            raise TypeError(f"with has_aux, loss must return (value, aux), not {result!r:.60}")
+        value, aux = result
+    if _is_pair(value) and isinstance(value[1], Mapping) and not _is_pair(value[0]):
+        value, residuals = value[0], dict(value[1])
+    if isinstance(value, tuple | list | dict) or value is None or jnp.ndim(value) != 0:
+        fix = "pass has_aux=True" if _is_pair(value) and not has_aux else "take its mean"
+        raise TypeError(f"loss must return one number, not {value!r:.60}; {fix}")
+    return jnp.asarray(value) * 1.0, residuals, aux
+
+
+def output_of(
+    name: str, named: Named, residuals: dict[str, PyTree], dtype: np.dtype
+) -> tuple[jax.Array, jax.Array | None]:
+    """A name's residual, checked and laid flat, and its ids if it has any."""
+    residual, ids = residuals[name], None
+    if isinstance(named.rule, Examples) and named.rule.multipliers is not None:
+        if not _is_pair(residual):
+            raise TypeError(f"{name!r} is in by_id, so the loss must return it as (residuals, ids)")
+        residual, ids = residual
+    leaves = jax.tree.leaves(residual)
+    if not leaves or not all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in leaves):
+        raise TypeError(
+            f"the residual {name!r} must be floating: for a <= b return the difference a - b, and "
+            "for a pair (residuals, ids) list the name in by_id"
+        )
+    output = trees.flat(residual).astype(dtype)
+    if not isinstance(named.rule, Examples) and output.size != trees.size(named.violations):
+        raise ValueError(
+            f"the residual {name!r} has {output.size} entries, but its size was declared as "
+            f"{trees.size(named.violations)}. Correct that; with an entry for each example, "
+            "declare None, or the number of examples and by_id="
+        )
+    return output, ids
+
+
+def state_that_returns(state: PyTree) -> ConstrainState:
+    found = trees.find(state, lambda node: isinstance(node, ConstrainState))
+    found = [node for node in found if node.returned()]
+    if len(found) != 1:
+        raise ValueError(
+            "state must be that of one constrain(optimizer, constraints.returned(...)), but it "
+            f"holds {len(found)}; without returned constraints, use jax.value_and_grad"
+        )
+    return trees.unboxed(found[0])
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def check_names(residuals: Any, members: dict[str, Any], has_aux: bool) -> None:
+    if residuals is None:
+        form = "((value, residuals), aux)" if has_aux else "(value, residuals)"
+        raise TypeError(f"loss must return {form}, with residuals named {sorted(members)}")
+    if residuals.keys() != members.keys():
+        raise ValueError(
+            f"loss returned residuals named {sorted(residuals)}, but constraints.returned "
+            f"declared {sorted(members)}; anything else belongs in aux, with has_aux=True"
+        )
+
+
+def names_per_example(
+    loss: Callable[..., Any], call: Any, has_aux: bool, members: dict[str, Any], residuals: Any
+) -> frozenset[str]:
+    """The names without ids whose entries double with the batch.
+
+    A filter over the batches would mix different examples, and so hold only their mean.
+    """
+    params, *rest = call
+    leaves, structure = jax.tree.flatten(rest)
+
+    def rows(tree: PyTree) -> set[tuple[int, ...]]:
+        return {x.shape[:1] for x in jax.tree.leaves(tree) if hasattr(x, "shape")} - {(), (1,)}
+
+    names = [name for name, named in members.items() if not isinstance(named.rule, Examples)]
+    lengths = rows(leaves) & rows([residuals[name] for name in names])
+
+    def on_doubled_batch() -> PyTree:
+        doubled = [jnp.concatenate([x, x]) if rows(x) & lengths else x for x in leaves]
+        args, kwargs = structure.unflatten(doubled)
+        return parts_of(loss(params, *args, **kwargs), has_aux)[1]
+
+    try:
+        after = jax.eval_shape(on_doubled_batch) if lengths else residuals
+    except SHAPE_ERRORS:
+        # The axis is not one of examples.
+        return frozenset()
+    return frozenset(n for n in names if trees.size(after[n]) != trees.size(residuals[n]))
+
+
+def final_rows(
+    loss: Callable[..., Any], has_aux: bool, params: PyTree, args: tuple[Any, ...], state: PyTree
+) -> tuple[jax.Array, dict[str, tuple[Rows, bool]]]:
+    """The loss; by name, the rows under their final bounds and whether each is one example's."""
+    members = state_that_returns(state).returned()
+    value, residuals, _ = parts_of(loss(params, *args), has_aux)
+    assert residuals is not None
+    per_example = names_per_example(loss, (params, args, {}), has_aux, members, residuals)
+    found = {}
+    for name, named in members.items():
+        output, ids = output_of(name, named, residuals, trees.working_dtype(params))
+        rows = named.residual.rows(output, final=True)
+        if ids is not None:
+            rows = rows._replace(output=jnp.where(jnp.ravel(ids) < 0, 0, rows.output))
+        found[name] = rows, name in per_example or isinstance(named.rule, Examples)
+    return value, found

@@ -1,0 +1,83 @@
+"""What all members of a family share in one call of `update`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from constrax._core import trees
+from constrax._core.draws import Draws
+from constrax._core.types import PyTree
+from constrax.algorithms.constrain.accumulation import Position
+from constrax.algorithms.constrain.probe import Frozen, without_frozen
+from constrax.algorithms.constrain.replicas import Replicas, local
+from constrax.algorithms.constrain.response import Response
+from constrax.constraints.base import Constraints, Pullback, Rows
+
+# A float32 mean over many more calls than this would stop following small changes.
+_LONGEST_WINDOW = 10_000
+
+
+class Step(NamedTuple):
+    """One call of `update`.
+
+    Attributes:
+        params: The current point.
+        frozen: Its leaves that count as constants.
+        extent: The length against which a distance counts as far.
+        calls: The calls before this one.
+        position: The same in steps of the optimizer, which differs under accumulation.
+        draws: This call's random numbers.
+        response: The optimizer's, so far.
+        window: The calls over which the reported multipliers are averaged.
+        replicas: Those that share the batch.
+    """
+
+    params: PyTree
+    frozen: Frozen
+    extent: jax.Array
+    calls: jax.Array
+    position: Position
+    draws: Draws
+    response: Response
+    window: jax.Array
+    replicas: Replicas
+
+    @classmethod
+    def at(cls, state: Any, params: PyTree, frozen: Frozen, replicas: Replicas) -> "Step":
+        """The call that a `ConstrainState` is ready for."""
+        calls = state.average.count
+        return cls(
+            params=params,
+            frozen=frozen,
+            extent=jnp.maximum(trees.norm(without_frozen(frozen, params)), 1),
+            calls=calls,
+            position=Position.of(state.inner, calls),
+            draws=Draws.at(state.seed, calls),
+            response=Response.unpack(state.response),
+            window=jnp.minimum(state.average.longest_window, _LONGEST_WINDOW),
+            replicas=replicas,
+        )
+
+    @property
+    def limit(self) -> jax.Array:
+        """F, the most that the gradient of a penalty may be."""
+        return self.response.limit(self.extent)
+
+    @property
+    def step_size(self) -> jax.Array:
+        """η, by which a penalty is set."""
+        return self.response.loaded_step_size(self.limit)
+
+    def linearize(self, family: Constraints) -> tuple[Rows, Pullback]:
+        """This replica's rows, and their pullback to the leaves that move."""
+        rows, pullback = family.linearize(self.local(self.params))
+        return rows, lambda weights: without_frozen(self.frozen, pullback(self.local(weights)))
+
+    def local(self, tree: PyTree) -> PyTree:
+        """This replica's own copy."""
+        return local(tree, [*self.replicas.together])
+
+    def averaged(self, mean: jax.Array, multipliers: jax.Array, calls: Any = 1) -> jax.Array:
+        """The recent mean, once these multipliers have stood for some calls."""
+        return mean + (multipliers - mean) * calls / jnp.maximum(self.window, calls)
