@@ -4,9 +4,10 @@ The method is an augmented Lagrangian whose penalty is inversely proportional to
 measured step size, as in Clipped-OGD and SASC. Like LightTouch, it attends to the few constraints
 that matter. `docs/algorithms.md` gives the whole rule.
 
-`api` holds a step from end to end, and `members` the sequence that every family goes through:
+`api` holds a step from end to end, and `gradient` the sequence that every family goes through:
 check it, measure it if that is due (`measurement`), and penalize it (`penalty`). What differs
-between kinds of family is in the rules: `whole`, `estimated`, `examples`, `working_set` and `pool`.
+between kinds of family is in the rules, among which `members` chooses:
+ `whole`, `estimated`, `examples`, `working_set` and `pool`.
 `evaluation` runs the first half of that sequence inside the loss's own backward pass.
 """
 

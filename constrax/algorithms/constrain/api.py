@@ -1,6 +1,5 @@
 """`constrain`: its arguments, and one call of `update` from end to end."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,15 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from constrax._core import checks as check
-from constrax._core import reductions, trees
+from constrax._core import trees
 from constrax._core.draws import Draws, check_key, seed_from
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain import accumulation, members
-from constrax.algorithms.constrain.accumulation import Position
-from constrax.algorithms.constrain.gradient import penalized, warn_if_flat
-from constrax.algorithms.constrain.members import Member
+from constrax.algorithms.constrain.gradient import Penalized
 from constrax.algorithms.constrain.normals import Terms
-from constrax.algorithms.constrain.penalty import Ascent, Penalty
 from constrax.algorithms.constrain.probe import frozen_leaves, without_frozen
 from constrax.algorithms.constrain.replicas import AxisName, Replicas
 from constrax.algorithms.constrain.response import Response
@@ -130,28 +126,27 @@ def constrain(
             own = extra.get("batch"), getattr(extra.get("evaluation"), "checksum", None)
             replicas = Replicas.find(axis_name, (params, grads), own)
         step = Step.at(state, params, frozen, replicas)
+        if isinstance(prox, Term):
+            # A proximal term is part of the loss, and may be all of it.
+            step = step.opposed_by(trees.norm(without_frozen(frozen, state.normals[-1])))
 
-        # A proximal term is part of the loss, and may be all of it.
-        of_loss = [grads, state.normals[-1]] if isinstance(prox, Term) else [grads]
-        loss_norms = sum(trees.leaf_norms(without_frozen(frozen, part)) for part in of_loss)
-        total = functools.reduce(optax.tree.add, state.normals, trees.widen(grads))
-        total, finish = _with_constraints(
-            without_frozen(frozen, total), loss_norms, families, state, step, extra
-        )
-        updates, moved = inner.update(trees.cast_like(total, grads), state.inner, params, **extra)
-        total, has_stepped = accumulation.accumulated(total, state.inner, moved)
-        state = finish(moved, has_stepped)
+        total = Penalized.of(trees.widen(grads), families, state, step, extra)
+        waiting = _with_plateaus_restarted(state.inner, total.is_unsettled)
+        gradient = trees.cast_like(total.gradient, grads)
+        updates, moved = inner.update(gradient, waiting, params, **extra)
+        gradient, has_stepped = accumulation.accumulated(total.gradient, waiting, moved)
+        state = total.next_state(state._replace(inner=moved), families, has_stepped)
 
-        before = Response.unpack(state.response)
-        response = optax.tree.where(has_stepped, before.after(total, updates), before)
-        state = state._replace(response=response.pack())
+        before = total.step.response
+        response = optax.tree.where(has_stepped, before.after(gradient, updates), before)
         point = optax.apply_updates(trees.widen(params), updates)
         if terms:
             proposed, settled = point, Terms(terms, frozen).settle(point, state.normals, response)
             point, normals = optax.tree.where(has_stepped, settled, (point, state.normals))
             updates = updates_towards(point, params, proposed)
             state = state._replace(normals=normals)
-        state = state._replace(average=state.average.including(point, response.step_change(before)))
+        points = state.average.including(point, response.step_change(before))
+        state = state._replace(response=response.pack(), average=points)
         return updates, _with_answer(state, Terms(terms, frozen), response)
 
     return transformation(init, update)
@@ -173,55 +168,20 @@ def _refuse_lookahead(params: PyTree) -> None:
         )
 
 
-def _with_constraints(
-    gradient: PyTree,
-    loss_norms: Any,
-    families: list[Member],
-    state: ConstrainState,
-    step: Step,
-    extra: dict[str, Any],
-) -> tuple[PyTree, Any]:
-    """The gradient with the constraints' own, and a function that completes the state."""
-    returned = [i for i, member in enumerate(families) if member.returned]
-    if returned:
-        opposing = step.replicas.mean(members.evaluation_in(extra).opposing)
-    else:
-        # Wherever a constraint comes to act, the loss's gradient there is at least this.
-        opposing = jnp.min(loss_norms, where=~jnp.array(step.frozen or False), initial=jnp.inf)
-    step = step._replace(response=step.response.opposed_by(opposing))
+def _with_plateaus_restarted(inner: optax.OptState, restarts: jax.Array) -> optax.OptState:
+    """A rule that watches the loss must not cut the rate while the loss rightly rises."""
 
-    each = zip(families, state.members, state.warm_starts, strict=True)
-    asked = [member.check(entry, warm_start, step, extra) for member, entry, warm_start in each]
-    checks = {i: found for i, (found, _) in enumerate(asked) if found is not None}
-    penalties = {i: Penalty.of(checks[i], step) for i in returned}
-    response, is_saturated = step.response, jnp.zeros((), bool)
-    if own := {i: found for i, found in checks.items() if i not in returned}:
-        for i, found in own.items():
-            warn_if_flat(found, families[i].name)
-        result = penalized(gradient, loss_norms, [*own.values()], step)
-        gradient, is_saturated = result.gradient, result.is_saturated
-        response = response.opposed_by(result.opposing)
-        penalties |= zip(own, result.penalties, strict=True)
+    def is_rule(node: Any) -> bool:
+        return isinstance(node, optax.contrib.ReduceLROnPlateauState)
 
-    def finish(inner: optax.OptState, has_stepped: jax.Array) -> ConstrainState:
-        steps, entries = Position.of(inner, step.calls + 1).steps, list(state.members)
-        violations = [jnp.zeros_like(state.worst_violation)]
-        for i, penalty in penalties.items():
-            outcome = penalty.check.finish(
-                penalty.check, Ascent(penalty, has_stepped, is_saturated)
-            )
-            entries[i] = families[i].after(entries[i], outcome, steps)
-            violations.append(outcome.violation)
-        return state._replace(
-            inner=inner,
-            response=response.pack(),
-            members=tuple(entries),
-            warm_starts=tuple(start for _, start in asked),
-            worst_violation=reductions.largest(jnp.stack(violations)),
-            checks=state.checks.plus(sum(found.count for found in checks.values())),
-        )
+    def restarted(node: Any) -> Any:
+        if not is_rule(node):
+            return node
+        # A loop would take an infinite record for a divergence.
+        largest = jnp.finfo(node.best_value.dtype).max
+        return node._replace(best_value=jnp.where(restarts, largest, node.best_value))
 
-    return gradient, finish
+    return jax.tree.map(restarted, inner, is_leaf=is_rule)
 
 
 def _with_answer(state: ConstrainState, terms: Terms, response: Response) -> ConstrainState:

@@ -7,27 +7,39 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import reductions
-from constrax.algorithms.constrain.knobs import K
 from constrax.algorithms.constrain.measurement import sampled_norms
-from constrax.algorithms.constrain.numerics import finite_or, ratio_where
-from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome
+from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where
+from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome, Penalty
 from constrax.algorithms.constrain.step import Step
 from constrax.constraints import Constraints, Rows
 from constrax.transforms.penalties import check_size
 
 # The noise's variance is a mean over this many steps.
 _NOISE_MEMORY = 100
-# The multipliers move this many times more slowly than the filter whose output they integrate.
-_FILTER_MARGIN = K("FMARGIN", 2.5)
 # The filtered value is late. With that delay, momentum oscillates under the full penalty.
-_DELAY_MARGIN = K("DMARGIN", 0.5)
+_DELAY_MARGIN = 0.7
 # The filter spans at most this many steps, plus this share of the run so far. The penalty takes
 # about ten spans to remove a violation. Were the span to follow a learning rate that decays to 0,
 # a value that had wandered past its bound would stay there.
-_LONGEST_FILTER = K("LONGEST", 50)
-_FILTER_GROWTH = 1 / K("GROWTH", 80)
+_LONGEST_FILTER = 50
+_FILTER_GROWTH = 1 / 80
 # The loss's usual gradient, as a share of its largest recent one.
-_TYPICAL_GRADIENT = K("TYPICAL", 0.5)
+_TYPICAL_GRADIENT = 0.25
+# A jump of four standard deviations suggests that the gradient has grown since it was measured.
+_SURPRISE = 4.0
+# The multipliers move this many times more slowly than the filter whose output they integrate,
+_FILTER_MARGIN = 2.5
+# and at this share of the rate that would be well damped without noise.
+_INTEGRAL_MARGIN = 0.75
+# That rate is reached at this share of the run, or at once if a value is this many standard
+# deviations from its bound.
+_RAMP, _CLEAR_EVIDENCE = 0.5, 10.0
+# A multiplier changes by up to e to this power in a run,
+_RELATIVE_RATE = 10.0
+# if its value is at least this many standard deviations from its bound,
+_LEAST_EVIDENCE = 0.25
+# but at no more than this many times the damped rate.
+_FASTEST = 40.0
 
 
 class Estimated(NamedTuple):
@@ -78,8 +90,7 @@ class Estimated(NamedTuple):
         filtered = shared._replace(output=self.mean + 0 * shared.output)
 
         def finish(check: Check, ascent: Ascent) -> Outcome:
-            delay = 1 / step.response.integral_rate + _FILTER_MARGIN / rate
-            multipliers = ascent.at_each_step(1 / delay)
+            multipliers = ascent.at_each_step(self._ascent_rate(ascent.penalty, rate))
             moved = self._including(shared.output, step, rate * ascent.has_stepped)._replace(
                 multipliers=multipliers,
                 mean_multipliers=step.averaged(self.mean_multipliers, multipliers),
@@ -89,6 +100,10 @@ class Estimated(NamedTuple):
             values = shared._replace(output=moved.mean).values()
             return Outcome(moved, reductions.largest(values), values)
 
+        usual = jnp.maximum(self.variance, step.response.squared_step * self.squared_norms)
+        usual *= step.position.calls_per_step
+        is_surprise = (shared.output - self.last) ** 2 > _SURPRISE**2 * usual
+        is_urgent = jnp.where(self.squared_norms > 0, is_surprise, filtered.values() > 0)
         # A sign-based optimizer's penalty is stiffer than its η warrants, but not for noise.
         softer = step.step_size / step.response.step_size
         return Check(
@@ -98,11 +113,27 @@ class Estimated(NamedTuple):
             finish=finish,
             penalty_scale=_DELAY_MARGIN * jnp.where(gain < 1, jnp.minimum(gain * softer, 1), 1),
             sample_norms=lambda: sampled_norms(family, pullback, self.squared_norms, step),
-            is_urgent=jnp.any(
-                (self.mean != 0) & (self.squared_norms == 0) & (filtered.values() > 0)
-            ),
+            is_urgent=jnp.any(is_urgent),
+            reliability=gain,
             is_noisy=True,
         )
+
+    def _ascent_rate(self, penalty: Penalty, filter_rate: jax.Array) -> jax.Array:
+        """α for each row.
+
+        Early in a run, a violation that is small beside the noise mostly goes by itself as the
+        network learns, and a multiplier would only add that noise to the gradient. So the rate
+        starts low. And a noisy norm overstates how fast a value responds, so a large multiplier
+        moves in proportion to its size, as in the exponential method of multipliers.
+        """
+        step, noise = penalty.step, reductions.root(self.variance)
+        damped = _INTEGRAL_MARGIN / (1 / step.response.integral_rate + _FILTER_MARGIN / filter_rate)
+        gap, clear = jnp.abs(penalty.check.rows.values()), _CLEAR_EVIDENCE * noise
+        ramp = jnp.maximum(ratio_where(gap < clear, gap, clear, 1), step.progress / _RAMP)
+        term = penalty.rho * jnp.maximum(gap, _LEAST_EVIDENCE * noise)
+        change = _RELATIVE_RATE / step.horizon * jnp.abs(penalty.multipliers)
+        relative = ratio_where(term > TINY, change, term, 0)
+        return jnp.clip(relative, jnp.minimum(ramp, 1) ** 2 * damped, _FASTEST * damped)
 
     def _gain(self, step: Step) -> jax.Array:
         """The filter's steady gain for each row."""

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,13 @@ from constrax._core.node import Node, static
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain import replicas
 from constrax.algorithms.constrain.examples import Examples
-from constrax.algorithms.constrain.gradient import warn_of_no_gradient
-from constrax.algorithms.constrain.measurement import Measurement, is_due, measure, sampled_norms
+from constrax.algorithms.constrain.measurement import (
+    Measurement,
+    is_due,
+    measure,
+    sampled_norms,
+    warn_of_no_gradient,
+)
 from constrax.algorithms.constrain.penalty import Check, Penalty
 from constrax.algorithms.constrain.probe import where_frozen
 from constrax.algorithms.constrain.replicas import Replicas
@@ -74,7 +80,7 @@ def value_and_grad(
     and passes the other arguments to the loss. It returns an evaluation, which has `.loss`,
     `.residuals` and `.aux`, and the gradient of the loss plus the weighted residuals. Hand both to
     the optimizer. Leaves of `params` that are not floating get None, as in Equinox, and frozen ones
-    get zeros.
+    get zeros. Under `pmap` or `shard_map`, average the gradient with `jax.lax.pmean` as usual.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, constrax as cx
@@ -128,7 +134,7 @@ def value_and_grad(
 
         for name, is_read in internals.reads(functools.partial(backward, 1), outputs)[0].items():
             if not is_read:
-                warn_of_no_gradient(f"the residual {name!r}")
+                warn_of_no_gradient(name)
         per_example = names_per_example(loss, (params, args, kwargs), has_aux, members, residuals)
         local = step._replace(replicas=Replicas(dict.fromkeys(axes, False)))
         found = {
@@ -137,7 +143,8 @@ def value_and_grad(
         }
         is_urgent = functools.reduce(jnp.logical_or, [c.is_urgent for c in found.values()])
         measurements, opposing = computed_if(
-            is_due(step.calls, is_urgent), lambda: _measured(found, backward, local)
+            is_due(step.calls, replicas.anywhere(is_urgent)),
+            lambda: _measured(found, backward, local),
         )
         grads = backward(1, {name: Penalty.of(c, step).weights for name, c in found.items()})
         evaluation = Evaluation(
@@ -197,20 +204,22 @@ def _measured(
     each = [*apart.values()]
     if joined:
         each.append(_joined([*joined.values()], lambda w: backward(0, by_name(w)), step))
-    results, leaf_norms = measure(each, step)
+    results, direction = measure(each, step)
     measurements = dict(zip(apart, results, strict=False))
     if joined:
         for name, norms in by_name(results[-1].squared_norms).items():
             measurements[name] = Measurement(norms, results[-1].curvature)
-    return measurements, opposing_gradient(trees.leaf_norms(backward(1, {})), leaf_norms)
+    return measurements, opposing_gradient(trees.widen(backward(1, {})), direction)
 
 
 def _joined(parts: list[Check], pullback: Pullback, step: Step) -> Check:
     def arrays(check: Check) -> tuple[Any, ...]:
         rows = check.rows.output, *check.rows.bounds()
-        return *rows, check.multipliers, check.squared_norms, check.penalty_scale
+        return *rows, check.multipliers, check.squared_norms, check.penalty_scale, check.reliability
 
-    *rows, multipliers, norms, scale = map(jnp.concatenate, zip(*map(arrays, parts), strict=True))
+    *rows, multipliers, norms, scale, reliability = map(
+        jnp.concatenate, zip(*map(arrays, parts), strict=True)
+    )
     family = _Linearized(Rows(*rows), pullback)
     return parts[0]._replace(
         rows=family.rows,
@@ -218,6 +227,7 @@ def _joined(parts: list[Check], pullback: Pullback, step: Step) -> Check:
         multipliers=multipliers,
         squared_norms=norms,
         penalty_scale=scale,
+        reliability=reliability,
         sample_norms=lambda: sampled_norms(family, pullback, norms, step),
     )
 
@@ -228,6 +238,7 @@ def _split(params: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     def is_trained(leaf: Any) -> bool:
         return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
+    _refuse_mutable_module(params)
     leaves, structure = jax.tree.flatten(params)
     if all(isinstance(leaf, float) or is_trained(leaf) for leaf in leaves):
         return jax.tree.map(jnp.asarray, params), lambda trained: trained
@@ -237,3 +248,16 @@ def _split(params: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         return structure.unflatten([next(new) if is_trained(leaf) else leaf for leaf in leaves])
 
     return jax.tree.map(lambda x: jnp.asarray(x) if is_trained(x) else None, params), merged
+
+
+def _refuse_mutable_module(params: PyTree) -> None:
+    """The loss sees a copy of an NNX module, so what it changed in that would be lost."""
+    nnx = sys.modules.get("flax.nnx")
+    if nnx is not None and isinstance(params, nnx.Module):
+        variables = trees.find(params, lambda node: isinstance(node, nnx.Variable))
+        if not all(isinstance(variable, nnx.Param) for variable in variables):
+            raise TypeError(
+                "params is a module with more than parameters, such as batch statistics or keys. "
+                "Split it with nnx.split(model, nnx.Param, ...), merge it in the loss, and return "
+                "the rest as aux"
+            )

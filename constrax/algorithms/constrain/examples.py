@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import reductions
-from constrax.algorithms.constrain.knobs import K
 from constrax.algorithms.constrain.measurement import tracked_norms
 from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome
 from constrax.algorithms.constrain.step import Step
@@ -15,7 +14,7 @@ from constrax.constraints import Constraints, Rows
 
 # A multiplier acts for a whole pass over the rows before it can be corrected, so at a visit it
 # takes over at most this share of the penalty's term.
-VISIT_RATE = K("VISIT", 0.5)
+VISIT_RATE = 0.5
 # Rows without multipliers are moved 1.75 times their violation: an over-relaxed projection, stable
 # below 2.
 _OVER_RELAXATION = 3.5
@@ -90,7 +89,7 @@ class Examples(NamedTuple):
             values = step.replicas.joined(rows.values())
             return Outcome(state, reductions.largest(values), values, places)
 
-        scale = K("IDSCALE", 1) / jnp.clip(steps_between, 1, step.response.carry)
+        scale = 1 / jnp.clip(steps_between, 1, step.response.carry)
         return check._replace(
             rows=rows, multipliers=weight * own, finish=finish, penalty_scale=scale
         )

@@ -1,78 +1,126 @@
-"""The sequence that every member goes through: measure if that is due, penalize, and pull back."""
+"""The sequence that every member goes through: check, measure if that is due, and penalize."""
 
 import functools
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from constrax._compile.inspection import always_zero
-from constrax._core import trees
+from constrax._core import reductions, trees
 from constrax._core.control import computed_if
 from constrax._core.types import PyTree
-from constrax.algorithms.constrain.knobs import K
-from constrax.algorithms.constrain.measurement import is_due, measure
+from constrax.algorithms.constrain.accumulation import Position
+from constrax.algorithms.constrain.measurement import (
+    Measurement,
+    is_due,
+    measure,
+    warn_of_no_gradient,
+)
+from constrax.algorithms.constrain.members import Member, evaluation_in
 from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where, share_within
-from constrax.algorithms.constrain.penalty import Check, Penalty
-from constrax.algorithms.constrain.response import opposing_gradient
+from constrax.algorithms.constrain.penalty import Ascent, Check, Penalty
+from constrax.algorithms.constrain.probe import without_frozen
+from constrax.algorithms.constrain.response import GRADIENT_RATIO, opposing_gradient, opposing_slope
+from constrax.algorithms.constrain.state import ConstrainState
 from constrax.algorithms.constrain.step import Step
 
 
 class Penalized(NamedTuple):
-    """A gradient with the constraints' own added.
+    """The gradient for the wrapped optimizer, and what is needed to complete the step.
 
     Attributes:
-        gradient: g + Σ [λᵢ + ρᵢcᵢ]₊ ∇cᵢ, clipped.
-        penalties: Of each check, as measured.
-        opposing: The loss's `opposing_gradient`.
+        gradient: g + Σ [λᵢ + ρᵢcᵢ]₊ ∇cᵢ plus the normals, clipped.
         is_saturated: Whether the clipping took anything off.
+        penalties: Of each member that has rows, by its place.
+        warm_starts: For the next call.
+        step: With what the loss has shown in this call.
     """
 
     gradient: PyTree
-    penalties: list[Penalty]
-    opposing: jax.Array
     is_saturated: jax.Array
+    penalties: dict[int, Penalty]
+    warm_starts: tuple[PyTree, ...]
+    step: Step
+
+    @classmethod
+    def of(
+        cls,
+        grads: PyTree,
+        members: list[Member],
+        state: ConstrainState,
+        step: Step,
+        extra: dict[str, Any],
+    ) -> "Penalized":
+        """From the loss's gradient, which holds those of the returned constraints already."""
+        if any(member.returned for member in members):
+            step = step.opposed_by(step.replicas.mean(evaluation_in(extra).opposing))
+        penalties, checks, warm_starts = {}, {}, []
+        for i, member in enumerate(members):
+            check, warm_start = member.check(state.members[i], state.warm_starts[i], step, extra)
+            warm_starts.append(warm_start)
+            if check is not None and member.returned:
+                penalties[i] = Penalty.of(check, step)
+            elif check is not None:
+                checks[i] = check
+                if check.rows.output.size and all(always_zero(check.pullback, check.rows.output)):
+                    warn_of_no_gradient(member.name)
+
+        total = functools.reduce(optax.tree.add, state.normals, grads)
+        grads, total = (without_frozen(step.frozen, tree) for tree in (grads, total))
+        if not checks:
+            return cls(total, jnp.zeros((), bool), penalties, tuple(warm_starts), step)
+
+        measured, step = _measured([*checks.values()], grads, step)
+        found, parts = zip(*(_pulled_back(check, step) for check in measured), strict=True)
+        added = functools.reduce(optax.tree.add, parts)
+        total = optax.tree.add(total, added)
+        share = share_within(_clipping_norm(grads, measured, parts, step), trees.norm(total))
+        penalties |= zip(checks, found, strict=True)
+        step = step.opposed_by(opposing_slope(grads, added))
+        return cls(optax.tree.scale(share, total), share < 1, penalties, tuple(warm_starts), step)
+
+    @property
+    def is_unsettled(self) -> jax.Array:
+        """Whether a row is violated by more than the optimizer covers in its usual delay."""
+        response, farthest = self.step.response, jnp.zeros(())
+        for check in (penalty.check for penalty in self.penalties.values()):
+            distance = reductions.largest(check.rows.values() * check.inverse_norms)
+            farthest = jnp.maximum(farthest, distance)
+        return self.step.replicas.mean(farthest) > response.delay * reductions.root(
+            response.squared_step
+        )
+
+    def next_state(
+        self, state: ConstrainState, members: list[Member], has_stepped: jax.Array
+    ) -> ConstrainState:
+        """A state in which the wrapped optimizer has been called, with the members' next states."""
+        steps, entries = Position.of(state.inner, self.step.calls + 1).steps, list(state.members)
+        violations = [jnp.zeros_like(state.worst_violation)]
+        for i, penalty in self.penalties.items():
+            ascent = Ascent(penalty, has_stepped, self.is_saturated)
+            outcome = penalty.check.finish(penalty.check, ascent)
+            entries[i] = members[i].after(entries[i], outcome, steps)
+            violations.append(outcome.violation)
+        return state._replace(
+            members=tuple(entries),
+            warm_starts=self.warm_starts,
+            worst_violation=reductions.largest(jnp.stack(violations)),
+            checks=state.checks.plus(sum(p.check.count for p in self.penalties.values())),
+        )
 
 
-def penalized(
-    gradient: PyTree, loss_norms: jax.Array, checks: list[Check], step: Step
-) -> Penalized:
-    """Adds the checks' gradients to one in which the loss's part has these norms by leaf."""
+def _measured(checks: list[Check], grads: PyTree, step: Step) -> tuple[list[Check], Step]:
+    """The checks and the step with what a measurement shows, if one is due."""
+
+    def measurements() -> tuple[list[Measurement], jax.Array]:
+        found, direction = measure(checks, step)
+        return found, opposing_gradient(grads, direction)
+
     is_urgent = functools.reduce(jnp.logical_or, [check.is_urgent for check in checks])
-    found = computed_if(is_due(step.calls, is_urgent), lambda: measure(checks, step)[0])
-    measured = map(lambda m, check: m.applied_to(check), step.replicas.mean(found), checks)
-    penalties, parts = zip(*(_pulled_back(check, step) for check in measured), strict=True)
-    added = functools.reduce(optax.tree.add, parts)
-    total = optax.tree.add(gradient, added)
-
-    # Large multipliers on curved rows would make plain descent diverge, and deafen Adam.
-    limit = jnp.maximum(step.limit, K("CLIP", 4) * jnp.linalg.norm(loss_norms))
-    for check, part in zip(checks, parts, strict=True):
-        if check.is_noisy:
-            # But clipping a noisy gradient would bias it against the rare batches that matter.
-            is_exempt = step.response.has_bounded_steps | (check.multipliers is None)
-            limit += jnp.where(is_exempt, trees.norm(part), 0)
-    share = share_within(limit, trees.norm(total))
-    opposing = opposing_gradient(loss_norms, trees.leaf_norms(added))
-    return Penalized(optax.tree.scale(share, total), list(penalties), opposing, share < 1)
-
-
-def warn_if_flat(check: Check, name: str | None) -> None:
-    """Warns if the program of a member shows that it has no gradient."""
-    if check.rows.output.size and all(always_zero(check.pullback, check.rows.output)):
-        warn_of_no_gradient("a constraint" if name is None else f"the constraint {name!r}")
-
-
-def warn_of_no_gradient(subject: str) -> None:
-    """The warning for a constraint that nothing can enforce."""
-    warnings.warn(
-        f"{subject} has no gradient in the parameters that are trained, so training ignores it. "
-        "For a share or a count use constrax.rates, or give it a smooth stand-in with "
-        "constraints.with_proxy; in a loss, return value + proxy - stop_gradient(proxy).",
-        stacklevel=2,
-    )
+    found, opposing = step.replicas.mean(computed_if(is_due(step.calls, is_urgent), measurements))
+    return [*map(Measurement.applied_to, found, checks)], step.opposed_by(opposing)
 
 
 def _pulled_back(check: Check, step: Step) -> tuple[Penalty, PyTree]:
@@ -85,15 +133,32 @@ def _pulled_back(check: Check, step: Step) -> tuple[Penalty, PyTree]:
 
     # The Rayleigh quotient of these weights is a lower bound on the curvature, and comes free.
     squares = jnp.sum(weights**2 * check.squared_norms)
-    quotient = ratio_where(squares > TINY, trees.squared_norm(gradient), squares, 0)
-    curvature = finite_or(jnp.maximum(check.curvature, quotient), check.curvature)
+    quotient = finite_or(ratio_where(squares > TINY, trees.squared_norm(gradient), squares, 0), 0)
     if check.multipliers is None:
         # The gradient is the penalty's alone, so it can still be corrected.
-        share = ratio_where(curvature > 0, check.curvature, curvature, 0)
+        share = ratio_where(quotient > check.curvature, check.curvature, quotient, 1)
         gradient = optax.tree.scale(share, gradient)
     elif not check.is_noisy:
-        penalty = Penalty.of(check._replace(curvature=curvature), step)
+        # That of n unit rows is at most n. More shows that their gradients have grown.
+        used = weights != 0
+        growth = jnp.maximum(quotient / jnp.maximum(jnp.sum(used, dtype=squares.dtype), 1), 1)
+        norms = jnp.where(used, growth, 1) * check.squared_norms
+        curvature = jnp.maximum(check.curvature, quotient / growth)
+        penalty = Penalty.of(check._replace(squared_norms=norms, curvature=curvature), step)
 
     if check.remembered is not None:
         gradient = optax.tree.add(gradient, check.remembered[0])
     return penalty, step.replicas.mean(gradient) if check.is_noisy else gradient
+
+
+def _clipping_norm(
+    grads: PyTree, checks: list[Check], parts: tuple[PyTree, ...], step: Step
+) -> jax.Array:
+    """Large multipliers on curved rows would make plain descent diverge, and deafen Adam."""
+    norm = jnp.maximum(step.limit, GRADIENT_RATIO * trees.norm(grads))
+    for check, part in zip(checks, parts, strict=True):
+        if check.is_noisy:
+            # But clipping a noisy gradient would bias it against the rare batches that matter.
+            is_exempt = step.response.has_bounded_steps | (check.multipliers is None)
+            norm += jnp.where(is_exempt, trees.norm(part), 0)
+    return norm

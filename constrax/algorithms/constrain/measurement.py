@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,6 @@ from constrax._compile import internals
 from constrax._core import trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
-from constrax.algorithms.constrain.knobs import K
 from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where
 from constrax.algorithms.constrain.penalty import Check, Penalty
 from constrax.algorithms.constrain.step import Step
@@ -24,20 +24,22 @@ from constrax.constraints.matrices import Linear
 from constrax.constraints.schedules import Scheduled
 
 # One call in this many measures, which then adds under a tenth to a run.
-PERIOD = int(K("PERIOD", 64))
-# One in this many does while a violated row has shown no gradient.
+PERIOD = 64
+# One in this many does while a rule says that it is urgent.
 _URGENT_PERIOD = 4
 # Random directions in a measurement. Four give a row's squared norm to about 70%. Up to so many
 # rows, a pass for each costs the same and is exact.
 _PROBES = 4
 # The weight of a new measurement in the running mean of a norm.
-_NEW_WEIGHT = K("NEWW", 0.5)
-# The same for a single probe at every step. Either mean is then good to about 40%.
+_NEW_WEIGHT = 0.5
+# That of a lower one of a noisy row. Most batches fall short of the mean if a few far exceed it.
+_LOWER_WEIGHT = 1 / 8
+# That of a single probe at every step, which makes the mean good to about 40%.
 _PROBE_WEIGHT = 1 / 8
 # A measurement this many times below the mean is no chance: the gradient has shrunk.
 _SHRUNK = 30
 # The curvature follows a rise at once, and falls by at most this factor at a measurement.
-_CURVATURE_DECAY = K("LDECAY", 0.5)
+_CURVATURE_DECAY = 0.5
 
 
 class Measurement(NamedTuple):
@@ -49,7 +51,7 @@ class Measurement(NamedTuple):
     def applied_to(self, check: Check) -> Check:
         """The check with what has been learned."""
         if self.squared_norms is not None:
-            check = check._replace(squared_norms=_blended(check.squared_norms, self.squared_norms))
+            check = check._replace(squared_norms=_blended(check, self.squared_norms))
         curvature = jnp.maximum(_CURVATURE_DECAY * check.curvature, self.curvature)
         curvature = jnp.maximum(curvature, check.least_curvature)
         is_news = (self.curvature > 0) & jnp.isfinite(curvature)
@@ -69,8 +71,8 @@ def is_due(calls: jax.Array, is_urgent: jax.Array | bool = False) -> jax.Array:
     return scheduled | is_urgent & (Draws.at(fixed, calls).integers(1, _URGENT_PERIOD) == 0)
 
 
-def measure(checks: list[Check], step: Step) -> tuple[list[Measurement], jax.Array]:
-    """A measurement of each check, and the norm in each leaf of the penalties' joint gradient."""
+def measure(checks: list[Check], step: Step) -> tuple[list[Measurement], PyTree]:
+    """A measurement of each check, and the direction of the penalties' joint gradient."""
     found, directions = zip(*(_measure(check, step) for check in checks), strict=True)
     joint = functools.reduce(optax.tree.add, directions)
     if len(checks) > 1:
@@ -78,7 +80,7 @@ def measure(checks: list[Check], step: Step) -> tuple[list[Measurement], jax.Arr
         apart = sum(map(trees.squared_norm, directions))
         overlap = jnp.maximum(ratio_where(apart > TINY, trees.squared_norm(joint), apart, 1), 1)
         found = tuple(m._replace(curvature=overlap * m.curvature) for m in found)
-    return list(found), trees.leaf_norms(joint)
+    return list(found), joint
 
 
 def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
@@ -89,13 +91,12 @@ def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
         return Measurement(length[None], jnp.ones_like(length)), _unit(gradient)
     sample = None if check.sample_norms is None else check.sample_norms()
     if sample is not None:
-        check = check._replace(squared_norms=_blended(check.squared_norms, sample))
+        check = check._replace(squared_norms=_blended(check, sample))
     penalty, inverse = Penalty.of(check, step), check.inverse_norms
     active, start = penalty.weights != 0, penalty.shares * penalty.term
-    # With no row active, the next to be is not known. Exact rows show their curvature as they come.
+    # With no row active, the next to be is not known, and so all count.
     idle = ~jnp.any(start != 0)
-    active |= idle & check.is_noisy
-    start = jnp.where(idle, active * check.rows.side(), start)
+    active, start = active | idle, jnp.where(idle, check.rows.side(), start)
     start *= ratio_where(jnp.any(start != 0), 1, jnp.max(jnp.abs(start)), 0)
 
     direction = check.pullback(start * inverse)
@@ -105,12 +106,26 @@ def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
         # Half a step more of the power method, since one push may miss the stiffest direction.
         image = jnp.where(active, inverse * _image(check.pullback, start, direction, step), 0)
         curvature = ratio_where(length > TINY, jnp.sum(image**2), length, 0)
-    return Measurement(sample, curvature), _unit(direction)
+    # But exact rows show their curvature as they come.
+    return Measurement(sample, jnp.where(idle & (not check.is_noisy), 0, curvature)), _unit(
+        direction
+    )
 
 
 def _unit(direction: PyTree) -> PyTree:
     length = trees.norm(direction)
     return optax.tree.scale(ratio_where(length**2 > TINY, 1, length, 0), trees.widen(direction))
+
+
+def warn_of_no_gradient(name: str | None) -> None:
+    """The warning for a constraint that nothing can enforce."""
+    subject = "a constraint" if name is None else f"the constraint {name!r}"
+    warnings.warn(
+        f"{subject} has no gradient in the parameters that are trained, so training ignores it. "
+        "For a share or a count use constrax.rates, or give it a smooth stand-in with "
+        "constraints.with_proxy; in a loss, return value + proxy - stop_gradient(proxy).",
+        stacklevel=2,
+    )
 
 
 def is_linear(family: Constraints, params: PyTree) -> bool:
@@ -124,6 +139,16 @@ def is_linear(family: Constraints, params: PyTree) -> bool:
     if isinstance(family, Listed):
         return (pattern := family.grid.pattern(params)) is not None and pattern.affine
     return isinstance(family, Linear | Pairs)
+
+
+def is_affine(family: Constraints, params: PyTree) -> bool:
+    """Whether a family is linear, or is a function whose gradient does not read the parameters."""
+
+    def gradient(params: PyTree) -> PyTree:
+        rows, pullback = family.subset(jnp.zeros(1, jnp.int32), params).linearize(params)
+        return pullback(jnp.ones_like(rows.output))
+
+    return is_linear(family, params) or not any(jax.tree.leaves(internals.reads(gradient, params)))
 
 
 def sampled_norms(
@@ -144,7 +169,8 @@ def tracked_norms(family: Constraints, pullback: Pullback, old: jax.Array, step:
     if (exact := _exact_norms(family, step)) is not None:
         return exact.astype(old.dtype)
     if old.size == 1:
-        return _blended(old, trees.squared_norm(pullback(jnp.ones_like(old)))[None])
+        sample = trees.squared_norm(pullback(jnp.ones_like(old)))[None]
+        return jnp.where(sample > 0, finite_or(sample, old), old)
     sample = _probe(pullback, old, step, 0)
     usable = (sample > TINY) & (sample < jnp.inf)
     # One probe may fall far short, so a new row starts with its like's geometric mean added.
@@ -154,9 +180,13 @@ def tracked_norms(family: Constraints, pullback: Pullback, old: jax.Array, step:
     return jnp.where(usable, moved, old)
 
 
-def _blended(old: jax.Array, sample: jax.Array) -> jax.Array:
-    kept = jnp.where(old > 0, jnp.minimum(old, _SHRUNK * sample), sample)
-    return jnp.where(sample > 0, finite_or(kept + _NEW_WEIGHT * (sample - kept), old), old)
+def _blended(check: Check, sample: jax.Array) -> jax.Array:
+    old = check.squared_norms
+    kept = jnp.where(check.reliability < 1, old, jnp.minimum(old, _SHRUNK * sample))
+    kept = jnp.where(old > 0, kept, sample)
+    fall = jnp.maximum(_LOWER_WEIGHT, _NEW_WEIGHT * check.reliability**2)
+    weight = jnp.where(sample < kept, fall, _NEW_WEIGHT)
+    return jnp.where(sample > 0, finite_or(kept + weight * (sample - kept), old), old)
 
 
 def _exact_norms(family: Constraints, step: Step) -> jax.Array | None:

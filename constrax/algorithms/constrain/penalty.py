@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from constrax._core import reductions
 from constrax._core.reductions import root
 from constrax._core.types import PyTree, Scalar
-from constrax.algorithms.constrain.knobs import K
 from constrax.algorithms.constrain.numerics import TINY, ratio_where, share_within
 from constrax.algorithms.constrain.step import Step
 from constrax.constraints.base import Pullback, Rows
@@ -21,9 +20,11 @@ from constrax.transforms.augmented import shifted
 
 # κ, the share of a violation that the penalty removes in a step. Plain descent is stable below 2,
 # and the rest is a margin for momentum and for step sizes that differ between entries.
-_STIFFNESS = K("KAPPA", 0.5)
-# The penalty on rows that may be curved grows over as many steps as Adam remembers a gradient.
-_WARM_UP_STEPS = 1000
+_STIFFNESS = 0.5
+# The stiffest direction of many rows gets this many times κ, or the others would be too slow.
+_STIFFEST = 2.0
+# The penalty on rows that may be curved grows over this share of the run.
+_WARM_UP = 0.1
 # Multipliers stop at this many times the limit. Only infeasible rows should get there.
 _MULTIPLIER_LIMIT = 1e3
 
@@ -60,6 +61,7 @@ class Check(NamedTuple):
         limit: In place of the step's.
         sample_norms: Measures `squared_norms` anew, unless the rule does so itself.
         is_urgent: Whether a measurement should not wait for its turn.
+        reliability: For each row, from 1 if one sample tells its norm, down to 0.
         is_noisy: Whether the gradients depend on the batch.
         remembered: A gradient to add that needs no pass, and the rows' weights within it.
     """
@@ -76,6 +78,7 @@ class Check(NamedTuple):
     limit: jax.Array | None = None
     sample_norms: Callable[[], jax.Array] | None = None
     is_urgent: jax.Array | bool = False
+    reliability: Scalar = 1.0
     is_noisy: bool = False
     remembered: tuple[PyTree, jax.Array] | None = None
 
@@ -111,7 +114,7 @@ class Penalty(NamedTuple):
         term = shifted(check.rows, multipliers, rho) - multipliers
         limit = step.limit if check.limit is None else check.limit
         shares = share_within(limit, jnp.abs(term))
-        length = root(check.curvature) * reductions.norm(shares * term)
+        length = reductions.norm(shares * term)
         return cls(check, step, multipliers, rho, term, shares * share_within(limit, length))
 
     @property
@@ -128,13 +131,15 @@ class Penalty(NamedTuple):
         """
         check, step, old = self.check, self.step, self.check.multipliers
         assert old is not None
-        rho = rate * self.shares ** K("FAR", 2) * self.rho
-        moved = shifted(check.rows, self.multipliers, rho) * check.inverse_norms
+        rho = rate * self.shares**2 * self.rho
+        moved = shifted(check.rows, self.multipliers, rho)
+        moved *= check.inverse_norms
         # A row that cannot be met draws the point to where its gradient vanishes.
         distances = jnp.maximum(check.rows.values(), 0) / step.extent
         least_norms = jnp.maximum(root(check.squared_norms), distances)
         bound = ratio_where(least_norms > 0, _MULTIPLIER_LIMIT * step.limit, least_norms, 0)
-        bound = jnp.maximum(jnp.where(is_saturated, 0, bound), jnp.abs(old))
+        held = jnp.minimum(jnp.abs(old), step.limit * check.inverse_norms)
+        bound = jnp.where(is_saturated, held, jnp.maximum(bound, jnp.abs(old)))
         usable = (check.inverse_norms > 0) & jnp.isfinite(moved)
         return jnp.where(usable, jnp.clip(moved, -bound, bound), old)
 
@@ -145,7 +150,8 @@ class Ascent(NamedTuple):
     Attributes:
         penalty: That of the call.
         has_stepped: False while the optimizer only accumulates.
-        is_saturated: Whether the gradient had to be clipped. No multiplier grows then.
+        is_saturated: Whether the gradient had to be clipped. Then no multiplier grows, and none
+            stays above the limit.
     """
 
     penalty: Penalty
@@ -163,8 +169,9 @@ class Ascent(NamedTuple):
 
 
 def stiffness(step: Step, curvature: jax.Array) -> jax.Array:
-    """ρ for a row of unit gradient: κ / (η L)."""
-    return ratio_where(curvature > 0, _STIFFNESS, step.step_size * curvature, 0)
+    """ρ for a row of unit gradient: κ / (η L), with L halved down to 1. Zero while L is unknown."""
+    eased = jnp.clip(1, curvature / _STIFFEST, curvature)
+    return ratio_where(curvature > 0, _STIFFNESS, step.step_size * eased, 0)
 
 
 def pressure(multipliers: jax.Array, values: jax.Array, check: Check, step: Step) -> jax.Array:
@@ -180,5 +187,5 @@ def warm_up(step: Step, linear: bool) -> Scalar:
     A stiff start binds a network's outputs before it has learned anything, which costs loss for
     good. Plain descent gets the whole penalty, since it could run off without.
     """
-    share = jnp.minimum((step.position.steps + 1) / _WARM_UP_STEPS, 1).astype(step.extent.dtype)
+    share = jnp.minimum((step.progress + 1 / step.horizon) / _WARM_UP, 1)
     return 1.0 if linear else jnp.where(step.response.has_bounded_steps, share, 1)

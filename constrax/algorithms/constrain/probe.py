@@ -23,6 +23,8 @@ Frozen: TypeAlias = tuple[bool, ...]
 MAGNITUDES = np.logspace(-6, 6, 13, dtype=np.float32)
 # Test steps of each sign. A momentum of 0.99 builds up most of its speed in this many.
 TEST_STEPS = 128
+# The places at which a schedule is read: about 1.4 times apart, as far as float32 counts exactly.
+COUNTS = np.geomspace(8, 2**21, 37).astype(np.int32)
 # The test watches the largest leaves. Each one more adds to the time that it takes to compile.
 _WATCHED_LEAVES = 4
 
@@ -53,27 +55,45 @@ def without_frozen(frozen: Frozen, tree: PyTree) -> PyTree:
     return where_frozen(frozen, optax.tree.zeros_like(tree), tree) if frozen else tree
 
 
-def step_response(optimizer: Optimizer, params: PyTree, frozen: Frozen) -> jax.Array:
-    """For each magnitude, the steps on a constant gradient that then turns and halves.
+def trial_steps(
+    optimizer: Optimizer, params: PyTree, frozen: Frozen
+) -> tuple[jax.Array, jax.Array]:
+    """The optimizer's steps in two tests on one entry a leaf. All are 0 if it cannot be tested so.
 
-    The test runs on one entry a leaf. All steps are 0 if the optimizer cannot be tested so.
+    Returns:
+        For each of `MAGNITUDES`, the steps on a constant gradient that then turns and halves. And
+        for each of `COUNTS`, the first step if the schedules stood at that count.
     """
     small = jax.tree.map(lambda x: jnp.zeros((1,) * x.ndim, trees.working_dtype(x)), params)
     signs = np.repeat(np.array([1, -0.5], np.float32), TEST_STEPS)
     sizes = np.array([leaf.size for leaf in jax.tree.leaves(params)]) * ~np.array(frozen or False)
     watched = np.argsort(-sizes, kind="stable")[:_WATCHED_LEAVES]
+    # Both tests are runs of one program.
+    magnitudes = np.r_[MAGNITUDES, np.ones(len(COUNTS), np.float32)]
+    counts = np.r_[np.zeros(len(MAGNITUDES), np.int32), COUNTS]
 
     def call(state: optax.OptState, entry: jax.Array) -> tuple[optax.OptState, jax.Array]:
         updates, moved = _update(optimizer, optax.tree.full_like(small, entry), state, small)
         entries = trees.flat([jax.tree.leaves(updates)[i] for i in watched])
         return trees.cast_like(moved, state), entries[jnp.argmax(jnp.abs(entries))]
 
-    def responses() -> jax.Array:
-        start = optimizer.init(small)
-        step = _whole_update(silenced(call, start, signs[0]))
-        return jax.vmap(lambda size: jax.lax.scan(step, start, size * signs)[1])(MAGNITUDES)
+    def run(magnitude: jax.Array, count: jax.Array) -> jax.Array:
+        start = _with_schedules_at(count, optimizer.init(small))
+        step = _whole_update(silenced(call, start, magnitude))
+        return jax.lax.scan(step, start, magnitude * signs)[1]
 
-    return _attempted(jax.jit(responses), jnp.zeros((len(MAGNITUDES), len(signs))))
+    nothing = jnp.zeros((len(counts), len(signs)))
+    steps = _attempted(lambda: jax.jit(jax.vmap(run))(magnitudes, counts), nothing)
+    return steps[: len(MAGNITUDES)], steps[len(MAGNITUDES) :, 0]
+
+
+def _with_schedules_at(count: jax.Array, state: optax.OptState) -> optax.OptState:
+    def is_schedule(node: Any) -> bool:
+        return getattr(node, "_fields", None) == ("count",)
+
+    return jax.tree.map(
+        lambda x: x._replace(count=count) if is_schedule(x) else x, state, is_leaf=is_schedule
+    )
 
 
 def _whole_update(call: Callable[..., Any]) -> Callable[..., Any]:

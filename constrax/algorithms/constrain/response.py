@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from constrax._core import trees
 from constrax._core.reductions import root
 from constrax._core.types import PyTree
-from constrax.algorithms.constrain.knobs import K
 from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where
-from constrax.algorithms.constrain.probe import MAGNITUDES, TEST_STEPS, Frozen, step_response
+from constrax.algorithms.constrain.probe import COUNTS, MAGNITUDES, TEST_STEPS, Frozen, trial_steps
 from constrax.transforms.common import Optimizer
 
 # The lag of a momentum of 0.9, assumed where the test shows nothing.
@@ -22,9 +21,14 @@ _STEPS_BEFORE_TURN, _KEPT_SPEED = 3, 0.75
 # The step size is a mean over this many steps: several lags, yet short enough to follow a schedule.
 _STEP_MEMORY = 50
 # The loss's largest recent gradient is forgotten as slowly as Adam forgets its second moment.
-_PEAK_DECAY = K("PEAK", 0.999)
+_PEAK_DECAY = 0.999
+# The limit over that peak, at the start of a run and at its end. The first overrules the loss but
+# leaves it a say in which parameters give way. The second makes sure that the bound is reached.
+_FIRST_RATIO, _LAST_RATIO = 2.0, 8.0
 # Enough to overrule the loss's gradient, and too little to swamp an adaptive optimizer's moments.
-GRADIENT_RATIO = K("RATIO", 4.0)
+GRADIENT_RATIO = 4.0
+# The share of the norm of the loss's gradient that opposes a constraint even if it is all noise.
+_NOISE_SHARE = 0.25
 # The share of the parameters' norm that a penalty may move them in one step, whatever the loss.
 _REACH = 0.05
 # An integrator in a loop with a delay is well damped at a rate of this over the delay.
@@ -34,11 +38,13 @@ _PENALTY_DELAY = 2.0
 
 
 class Response(NamedTuple):
-    """What is known of an optimizer. The first four come from a test in `start`, and stay.
+    """What is known of an optimizer. The first five come from a test in `start`, and stay.
 
     Attributes:
         lag: The steps by which momentum delays a change of direction.
         sign_based: 1 if steps keep their length however small the gradient, as Lion's do.
+        horizon: Twice the steps in which the learning rate falls to half its peak, which is the
+            length of a cosine or a linear schedule. 0 if it never does.
         linear_limit: The gradient up to which steps grow in proportion. Next to 0 for Adam.
         linear_step_size: The length of a step over that of its gradient, below that limit.
         step_size: η, the same ratio in training, from the next two.
@@ -49,6 +55,7 @@ class Response(NamedTuple):
 
     lag: jax.Array
     sign_based: jax.Array
+    horizon: jax.Array
     linear_limit: jax.Array
     linear_step_size: jax.Array
     step_size: jax.Array
@@ -59,7 +66,7 @@ class Response(NamedTuple):
     @classmethod
     def start(cls, optimizer: Optimizer, params: PyTree, frozen: Frozen) -> "Response":
         """The response as the optimizer's steps on test gradients show it."""
-        steps = step_response(optimizer, params, frozen)
+        steps, scheduled = trial_steps(optimizer, params, frozen)
         ratios = jnp.max(-steps[:, :TEST_STEPS], axis=1) / MAGNITUDES
         known = ratios[0] > 0
         step_size = jnp.where(known, ratios[0], 1)
@@ -73,22 +80,31 @@ class Response(NamedTuple):
         lag = jnp.where(turned.any(), turn / math.log(3), _USUAL_LAG)
         before = jnp.abs(middle[TEST_STEPS + turn - _STEPS_BEFORE_TURN])
         sign_based = middle[TEST_STEPS + turn] > _KEPT_SPEED * before
-        found = lag, sign_based, limit, step_size, step_size, 0, 0, 0
+        found = lag, sign_based, _horizon(jnp.abs(scheduled)), limit, step_size, step_size, 0, 0, 0
         return cls(*(jnp.array(value, trees.working_dtype(params)) for value in found))
 
     @classmethod
     def unpack(cls, packed: jax.Array) -> "Response":
         """The inverse of `pack`."""
-        return cls(*jnp.unstack(packed))
+        lag, both, *rest = jnp.unstack(packed)
+        return cls(lag, both % 2, both // 2, *rest)
 
     def pack(self) -> jax.Array:
-        """All in one array, since each array of a state adds microseconds to a call from Python."""
-        return jnp.stack(self)
+        """All in one array, since each array of a state adds microseconds to a call from Python.
+
+        State format 1 has eight entries, so a flag and a whole number share one.
+        """
+        return jnp.stack([self.lag, self.sign_based + 2 * self.horizon, *self[3:]])
+
+    @property
+    def delay(self) -> jax.Array:
+        """The steps in which the penalty removes a small violation."""
+        return _PENALTY_DELAY + self.lag
 
     @property
     def integral_rate(self) -> jax.Array:
         """α, the share of the penalty's term that passes to the multipliers in a step."""
-        return _INTEGRAL / (_PENALTY_DELAY + self.lag)
+        return _INTEGRAL / self.delay
 
     @property
     def carry(self) -> jax.Array:
@@ -100,7 +116,7 @@ class Response(NamedTuple):
         """Whether a larger gradient than the loss's would not make a longer step, as with Adam."""
         return self.peak_gradient > self.linear_limit
 
-    def limit(self, extent: jax.Array) -> jax.Array:
+    def limit(self, extent: jax.Array, progress: jax.Array) -> jax.Array:
         """F, the most that the gradient of a penalty may be.
 
         Beyond its linear range, a larger gradient moves an optimizer no faster. It only inflates
@@ -108,7 +124,8 @@ class Response(NamedTuple):
         """
         decayed = jnp.minimum(self.step_size / self.linear_step_size, 1)
         linear = jnp.minimum(self.linear_limit, self.within_reach(extent) * decayed)
-        return jnp.maximum(GRADIENT_RATIO * self.peak_gradient, linear)
+        ratio = _FIRST_RATIO + (_LAST_RATIO - _FIRST_RATIO) * progress
+        return jnp.maximum(ratio * self.peak_gradient, linear)
 
     def loaded_step_size(self, limit: jax.Array) -> jax.Array:
         """The step size by which to set a penalty.
@@ -129,11 +146,6 @@ class Response(NamedTuple):
         known = before.squared_step > 0
         return ratio_where(known, self.squared_step, before.squared_step, 1)
 
-    def opposed_by(self, gradient: jax.Array) -> "Response":
-        """The response once the loss has shown an `opposing_gradient` of this norm."""
-        peak = jnp.maximum(self.peak_gradient, gradient)
-        return self._replace(peak_gradient=finite_or(peak, self.peak_gradient))
-
     def after(self, gradient: PyTree, step: PyTree) -> "Response":
         """The response once the optimizer has answered a gradient with a step."""
         # A frozen entry, or a rate of 0, says nothing about the step size of those that move.
@@ -152,11 +164,27 @@ class Response(NamedTuple):
         )
 
 
-def opposing_gradient(loss: jax.Array, constraints: jax.Array) -> jax.Array:
-    """The norm of the loss's gradient where the constraints act, from the norms of each leaf.
+def _horizon(rates: jax.Array) -> jax.Array:
+    """From the learning rates at `COUNTS`, by linear interpolation."""
+    half = jnp.max(rates) / 2
+    is_past = (rates < half) & (jnp.arange(len(COUNTS)) > jnp.argmax(rates))
+    ends = jnp.argmax(is_past) - jnp.arange(2)
+    count = jnp.interp(half, rates[ends], jnp.asarray(COUNTS, rates.dtype)[ends])
+    return jax.lax.stop_gradient(jnp.where(is_past.any(), jnp.round(2 * count), 0))
 
-    By Cauchy and Schwarz in each leaf, the loss's slope along the constraints' gradient is at most
-    this. The norm of the whole gradient would dwarf it for a constraint on one small layer.
+
+def opposing_slope(loss: PyTree, direction: PyTree) -> jax.Array:
+    """The rate at which the loss rises against a direction, from the loss's gradient."""
+    products = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), loss, direction))
+    length = trees.norm(direction)
+    return ratio_where(length > 0, -sum(products), length, 0)
+
+
+def opposing_gradient(loss: PyTree, direction: PyTree) -> jax.Array:
+    """`opposing_slope`, but at least a share of the loss's gradient in the direction's leaves.
+
+    That share stands for the gradient's noise. The norm over all leaves would dwarf both for a
+    constraint on one small layer.
     """
-    length = root(jnp.sum(constraints**2))
-    return ratio_where(length > 0, jnp.sum(loss * constraints), length, 0)
+    shared = jnp.where(trees.leaf_norms(direction) > 0, trees.leaf_norms(loss), 0)
+    return jnp.maximum(opposing_slope(loss, direction), _NOISE_SHARE * root(jnp.sum(shared**2)))

@@ -9,6 +9,7 @@ from constrax._core import trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.accumulation import Position
+from constrax.algorithms.constrain.numerics import finite_or
 from constrax.algorithms.constrain.probe import Frozen, without_frozen
 from constrax.algorithms.constrain.replicas import Replicas, local
 from constrax.algorithms.constrain.response import Response
@@ -16,6 +17,10 @@ from constrax.constraints.base import Constraints, Pullback, Rows
 
 # A float32 mean over many more calls than this would stop following small changes.
 _LONGEST_WINDOW = 10_000
+# A run at a constant learning rate is taken to have at least this many steps.
+_SHORTEST_GUESS = 1000
+# A run may stop long before its schedule does, so it is paced for at most this many at first.
+_LONGEST_WAIT = 10_000
 
 
 class Step(NamedTuple):
@@ -62,12 +67,30 @@ class Step(NamedTuple):
     @property
     def limit(self) -> jax.Array:
         """F, the most that the gradient of a penalty may be."""
-        return self.response.limit(self.extent)
+        return self.response.limit(self.extent, self.progress)
+
+    @property
+    def horizon(self) -> jax.Array:
+        """The length of the run: that of its schedule, or else a guess that it is half over."""
+        steps, known = self.position.steps.astype(self.extent.dtype), self.response.horizon
+        scheduled = jnp.clip(known, steps, jnp.maximum(_LONGEST_WAIT, 2 * steps))
+        return jnp.where(known > 0, scheduled, jnp.maximum(_SHORTEST_GUESS, 2 * steps))
+
+    @property
+    def progress(self) -> jax.Array:
+        """The share of the run that is over."""
+        return self.position.steps.astype(self.extent.dtype) / self.horizon
 
     @property
     def step_size(self) -> jax.Array:
         """η, by which a penalty is set."""
         return self.response.loaded_step_size(self.limit)
+
+    def opposed_by(self, gradient: jax.Array) -> "Step":
+        """The step once the loss has shown an `opposing_gradient` of this size."""
+        peak = self.response.peak_gradient
+        peak = finite_or(jnp.maximum(peak, gradient), peak)
+        return self._replace(response=self.response._replace(peak_gradient=peak))
 
     def linearize(self, family: Constraints) -> tuple[Rows, Pullback]:
         """This replica's rows, and their pullback to the leaves that move."""

@@ -20,7 +20,7 @@ from constrax._core import reductions, trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.examples import VISIT_RATE
-from constrax.algorithms.constrain.measurement import is_linear, tracked_norms
+from constrax.algorithms.constrain.measurement import is_affine, tracked_norms
 from constrax.algorithms.constrain.numerics import share_within
 from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome, pressure, warm_up
 from constrax.algorithms.constrain.step import Step
@@ -121,7 +121,7 @@ class WorkingSet(NamedTuple):
         in_window = np.arange(kept + width) >= kept
         calls_between = np.where(in_window, turns, 1).astype(slots.multipliers.dtype)
 
-        chosen, linear = family.subset(slots.indices, step.params), is_linear(family, step.params)
+        chosen, linear = family.subset(slots.indices, step.params), is_affine(family, step.params)
         rows, pullback = step.linearize(chosen)
         squared_norms = tracked_norms(chosen, pullback, slots.squared_norms, step)
         values, remembered_weights = rows.values(), jnp.where(in_window, slots.multipliers, 0)
@@ -162,7 +162,7 @@ class WorkingSet(NamedTuple):
             *(rows, pullback, multipliers, squared_norms, self.curvature),
             count=chosen.checks(step.params),
             finish=finish,
-            penalty_scale=warm_up(step, linear),
+            penalty_scale=warm_up(step, linear) / jnp.minimum(weight, step.response.carry),
             remembered=(self.waiting.force, remembered_weights) if linear else None,
         )
 
