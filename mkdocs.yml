@@ -12,6 +12,8 @@ nav:
   - Guides:
       - choosing.md
       - training.md
+      - recipes.md
+      - language_model.md
       - constraints.md
       - rates.md
       - shapes.md
