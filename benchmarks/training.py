@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 import constrax as cx
+from benchmarks import networks
 from benchmarks.training_cooper import COOPER, with_cooper
 from benchmarks.training_problems import TASKS
 
@@ -136,15 +137,21 @@ def row(name):
 
 
 def main(names):
-    if unknown := set(names) - set(TASKS):
-        sys.exit(f"no such problem: {', '.join(sorted(unknown))}; there are {', '.join(TASKS)}")
-    print("| Problem | Steps | `constrain` | Best of the sweep | Cooper |\n|---|---|---|---|---|")
+    tables = {"Cooper": (TASKS, row), "humancompatible-train": (networks.PROBLEMS, networks.row)}
+    known = [*TASKS, *networks.PROBLEMS]
+    if unknown := set(names) - set(known):
+        sys.exit(f"no such problem: {', '.join(sorted(unknown))}; there are {', '.join(known)}")
     missed = []
-    for name in names or TASKS:
-        line, met = row(name)
-        print(line, flush=True)
-        missed += [] if met else [name]
-        jax.clear_caches()
+    for peer, (problems, row_of) in tables.items():
+        if chosen := [name for name in names or problems if name in problems]:
+            print(
+                f"\n| Problem | Steps | `constrain` | Best of the sweep | {peer} |\n|{'---|' * 5}"
+            )
+        for name in chosen:
+            line, met = row_of(name)
+            print(line, flush=True)
+            missed += [] if met else [name]
+            jax.clear_caches()
     sys.exit(f"missed: {', '.join(missed)}" if missed else 0)
 
 

@@ -176,7 +176,9 @@ class Result(Node):
             bound and negative on a lower one. Those of an indexed family have `indices` and
             `values`. If one is concatenated with others, there is a tuple with an entry for each.
             From `run`: by name, if `constrain` was given names.
-        violation: The worst violation of any constraint; from `run`, if it is given constraints.
+        violation: The worst violation of any constraint; from `run`, if it is given constraints or
+            the loss returns them all. On data that can only be sampled it is a noisy estimate, from
+            up to 64 batches.
         optimality: From `minimize` and `project`: the residual of the optimality conditions.
         stalled: From `minimize` and `project`: whether a status of `MAX_STEPS` means that more
             steps would not help, because the dtype cannot give `tol` or the problem is not smooth.

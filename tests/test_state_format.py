@@ -4,6 +4,7 @@
 """
 
 import json
+import pickle
 from pathlib import Path
 
 import jax
@@ -14,13 +15,14 @@ import orbax.checkpoint as ocp
 import pytest
 
 import constrax as cx
+from constrax.transforms.readers import answers
 from tests import catalogue
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 RECORD = Path(__file__).with_name("state_format.json")
 DATA = np.linspace(0.5, 1.5, 10)
-STEPS = 7
+STEPS, LONG = 7, 20_000
 
 
 def with_warm_start():
@@ -43,11 +45,26 @@ def on_a_grid():
     return cx.constrain(optax.sgd(0.1), pairs.on("w"), checks=8)
 
 
+def with_names():
+    rows = cx.constraints.with_bound(catalogue.rows(), optax.linear_schedule(1.0, 0.0, 10))
+    each = cx.constraints.per_batch(
+        lambda x, batch: batch * x["w"].sum() - 0.5, size=10, index=lambda b: jnp.int32(6 * b)
+    )
+    return cx.constrain(optax.sgd(0.1), cx.constraints.concatenate(rows=rows, each=each))
+
+
+def on_residuals():
+    inner = optax.selective_transform(optax.sgd(0.1), freeze_mask={"w": False, "b": True})
+    return cx.constrain(inner, cx.constraints.returned({"mean": 1, "each": None}), average=False)
+
+
 OPTIMIZERS = {name: entry.build for name, entry in catalogue.CATALOGUE.items()} | {
     "track_online": lambda: optax.chain(cx.track_online(catalogue.rows()), optax.sgd(0.1)),
     "constrain-batches": on_batches,
     "constrain-indexed": on_a_grid,
     "constrain-rates": on_rates,
+    "constrain-names": with_names,
+    "constrain-returned": on_residuals,
     "warm_start": with_warm_start,
 }
 
@@ -56,8 +73,15 @@ def loss(params, batch):
     return catalogue.loss(params) * batch.mean()
 
 
+def loss_with_residuals(params, batch):
+    each = batch * params["w"].sum()
+    return loss(params, batch), {"mean": each.mean() - 0.5, "each": each - 1}
+
+
 def run(optimizer, params, steps, **options):
-    result = cx.run(optimizer, loss, params, steps=steps, data=DATA, batch_size=3, **options)
+    returns = any(answers(jax.eval_shape(optimizer.init, params), "returned"))
+    objective = loss_with_residuals if returns else loss
+    result = cx.run(optimizer, objective, params, steps=steps, data=DATA, batch_size=3, **options)
     return result.params, result.state
 
 
@@ -87,13 +111,18 @@ def test_a_recorded_state_continues_and_a_new_one_passes_through_orbax(name, tmp
         # This run starts at a repeated eigenvalue, so its first step depends on the eigenvector
         # that LAPACK picks. From the recorded point on, where all are simple, nothing does.
         expected = run(optimizer, params, STEPS, state=half[1])
-    params, state = run(optimizer, params, STEPS, state=state)
+    steps, tolerances = STEPS, {"rtol": 1e-4, "atol": 1e-5}
+    if name.startswith("constrain"):
+        # Its rule may change between releases. Where a run ends may not.
+        steps, tolerances = LONG, {"atol": 5e-3}
+        expected = run(optimizer, half[0], LONG, state=half[1])
+    params, state = run(optimizer, params, steps, state=state)
     for got, want in zip(
-        jax.tree.leaves((params, cx.solution(state, params))),
-        jax.tree.leaves((expected[0], cx.solution(expected[1], expected[0]))),
+        jax.tree.leaves((cx.solution(state, params), params if steps == STEPS else None)),
+        jax.tree.leaves((cx.solution(*expected[::-1]), expected[0] if steps == STEPS else None)),
         strict=True,
     ):
-        np.testing.assert_allclose(got, want, rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(got, want, **tolerances)
 
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "half", half)
@@ -102,6 +131,24 @@ def test_a_recorded_state_continues_and_a_new_one_passes_through_orbax(name, tmp
     # Arrays that are pinned to a device would compile the run again.
     params, state = jax.device_get(restored)
     assert stored(run(optimizer, params, STEPS, state=state)) == stored(whole)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "algorithms.constrain.ConstrainState",
+        "algorithms.constrain.Polished",
+        "transforms.feedback.batches.Estimated",
+        "transforms.feedback.pool.Pool",
+        "transforms.feedback.whole.Whole",
+        "transforms.feedback.working_set.Slots",
+        "transforms.feedback.working_set.Waiting",
+        "transforms.feedback.working_set.WorkingSet",
+    ],
+)
+def test_the_classes_that_a_pickled_state_names_are_found(path):
+    module, name = path.rsplit(".", 1)
+    assert pickle.loads(f"cconstrax.{module}\n{name}\n.".encode()).__name__ == name
 
 
 if __name__ == "__main__":

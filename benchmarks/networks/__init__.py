@@ -1,7 +1,7 @@
 """Networks trained by `constrain` with no settings, beside the best of a sweep over Lagrangians.
 
-`python -m benchmarks.networks [names]` prints a row for each problem, and fails if a target is
-missed. Every method gets the same Adam, the same schedule, the same starts and the same batches.
+`benchmarks.training` prints their rows.
+Every method gets the same Adam, the same schedule, the same starts and the same batches.
 """
 
 import functools

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+import constrax as cx
+
 # As shares of the run, so that one choice suits every length: the proportional term weighs as much
 # as the integral gathers in LEAD, and it sees the residual averaged over MEMORY.
 LEAD, MEMORY = 0.05, 0.01
@@ -103,10 +105,6 @@ class Constrain:
     """`constrain` with no settings."""
 
     def __init__(self, problem):
-        # Imported here so that the problems and their baselines owe nothing to the library.
-        import constrax as cx
-
-        self.cx = cx
         family = cx.constraints.returned(problem.sizes, by_id=problem.by_id)
         self.optimizer = cx.constrain(problem.optimizer, family)
 
@@ -114,9 +112,9 @@ class Constrain:
         return self.optimizer.init(params)
 
     def step(self, loss, params, state, *args):
-        evaluation, grads = self.cx.value_and_grad(loss, has_aux=True)(params, *args, state=state)
+        evaluation, grads = cx.value_and_grad(loss, has_aux=True)(params, *args, state=state)
         updates, state = self.optimizer.update(grads, state, params, evaluation=evaluation)
         return optax.apply_updates(params, updates), state, evaluation.aux
 
     def answers(self, params, state):
-        return {"solution": self.cx.solution(state, params)}
+        return {"solution": cx.solution(state, params)}

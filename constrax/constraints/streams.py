@@ -17,7 +17,7 @@ from constrax.constraints.functions import Function
 Size: TypeAlias = int | tuple[int, ...]
 
 SHAPE_ERRORS = TypeError, ValueError, LookupError, AttributeError, AssertionError, RuntimeError
-"""What JAX, Flax and Chex raise when a user's function is tried on arguments it was not made for."""
+"""What JAX, Flax and Chex raise when a function is tried on arguments it was not made for."""
 
 
 def per_batch(

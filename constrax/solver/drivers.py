@@ -10,6 +10,7 @@ from constrax._compile import internals
 from constrax._core import checks, trees
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints
+from constrax.constraints.unions import members_of, names_of
 from constrax.prox import Term
 from constrax.result import Result
 from constrax.sets import Set
@@ -100,7 +101,7 @@ def minimize(
         smoothing = checks.scalar("smoothing", smoothing, at_least=0)
         loss = Partial(_smoothed, checks.function("loss", loss), smoothing)
     task = Task.checked(loss, params, constraints, domain, prox, data, tol, max_steps)
-    result = _watched(task, working_set, warm_start, time_limit, verbose)
+    result = _with_names(_watched(task, working_set, warm_start, time_limit, verbose), task)
     if not has_aux:
         return result
     extra = () if task.data is None else (task.data,)
@@ -133,7 +134,16 @@ def project(
         [0.75 0.25]
     """
     task = Task.checked(None, params, constraints, domain, None, None, tol, max_steps)
-    return _watched(task, working_set, warm_start, time_limit, verbose)
+    return _with_names(_watched(task, working_set, warm_start, time_limit, verbose), task)
+
+
+def _with_names(result: Result, task: Task) -> Result:
+    """With the violation of each member that has a name."""
+    if task.constraints is None or not any(names := names_of(task.constraints)):
+        return result
+    members, point = members_of(task.bound()), jax.lax.stop_gradient(result.solution)
+    pairs = zip(names, members, strict=True)
+    return result._replace(violations={name: m.violation(point) for name, m in pairs if name})
 
 
 def _without_aux(loss: Callable[..., PyTree], *args: PyTree) -> Scalar:

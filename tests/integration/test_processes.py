@@ -1,4 +1,4 @@
-"""Runs that span processes and devices. The programs are in `programs.py`."""
+"""Runs that span processes and devices. The programs are in `programs.py` and `stacks.py`."""
 
 import os
 import signal
@@ -14,9 +14,9 @@ ROOT = Path(__file__).parents[2]
 PATIENCE = 600
 
 
-def start(*arguments, devices=1):
+def start(*arguments, devices=1, module="programs"):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
-    command = [sys.executable, "-m", "tests.integration.programs", *map(str, arguments)]
+    command = [sys.executable, "-m", f"tests.integration.{module}", *map(str, arguments)]
     return subprocess.Popen(command, cwd=ROOT, env=environment)
 
 
@@ -40,6 +40,11 @@ def test_a_killed_run_resumes_bit_for_bit(tmp_path):
 @pytest.mark.long
 def test_four_devices_give_the_answer_of_one():
     assert finish(start("four_devices", devices=4)) == [0]
+
+
+@pytest.mark.long
+def test_constrain_under_pmap_shard_map_and_sharded_parameters():
+    assert finish(start(devices=4, module="stacks")) == [0]
 
 
 @pytest.mark.long

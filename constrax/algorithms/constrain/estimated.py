@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import reductions
+from constrax._core import reductions, trees
+from constrax.algorithms.constrain.examples import new_row_limit
 from constrax.algorithms.constrain.measurement import sampled_norms
 from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where
 from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome, Penalty
@@ -17,29 +18,29 @@ from constrax.transforms.penalties import check_size
 # The noise's variance is a mean over this many steps.
 _NOISE_MEMORY = 100
 # The filtered value is late. With that delay, momentum oscillates under the full penalty.
-_DELAY_MARGIN = 0.7
+_DELAY_MARGIN = 0.5
 # The filter spans at most this many steps, plus this share of the run so far. The penalty takes
 # about ten spans to remove a violation. Were the span to follow a learning rate that decays to 0,
 # a value that had wandered past its bound would stay there.
 _LONGEST_FILTER = 50
 _FILTER_GROWTH = 1 / 80
-# The loss's usual gradient, as a share of its largest recent one.
-_TYPICAL_GRADIENT = 0.25
+# The loss's usual gradient over the peak of the part that opposes the rows.
+_TYPICAL_GRADIENT = 0.75
 # A jump of four standard deviations suggests that the gradient has grown since it was measured.
 _SURPRISE = 4.0
-# The multipliers move this many times more slowly than the filter whose output they integrate,
+# The multipliers move this many times more slowly than the filter.
 _FILTER_MARGIN = 2.5
-# and at this share of the rate that would be well damped without noise.
-_INTEGRAL_MARGIN = 0.75
 # That rate is reached at this share of the run, or at once if a value is this many standard
 # deviations from its bound.
 _RAMP, _CLEAR_EVIDENCE = 0.5, 10.0
-# A multiplier changes by up to e to this power in a run,
-_RELATIVE_RATE = 10.0
-# if its value is at least this many standard deviations from its bound,
-_LEAST_EVIDENCE = 0.25
+# A multiplier's logarithm moves by up to this over the run's length in a step, fading to 0,
+_RELATIVE_RATE = 14.0
+# if it is at least one part in this many from its own recent mean,
+_DRIFT = 10.0
+# and its value at least this many standard deviations from its bound,
+_LEAST_EVIDENCE = 0.2
 # but at no more than this many times the damped rate.
-_FASTEST = 40.0
+_FASTEST = 20.0
 
 
 class Estimated(NamedTuple):
@@ -90,8 +91,12 @@ class Estimated(NamedTuple):
         filtered = shared._replace(output=self.mean + 0 * shared.output)
 
         def finish(check: Check, ascent: Ascent) -> Outcome:
-            multipliers = ascent.at_each_step(self._ascent_rate(ascent.penalty, rate))
-            moved = self._including(shared.output, step, rate * ascent.has_stepped)._replace(
+            moved = self._including(shared.output, step, rate * ascent.has_stepped)
+            # Ascent sums the batches itself, so the filter would only delay it.
+            latest = check._replace(rows=shared._replace(output=moved.last))
+            unfiltered = ascent._replace(penalty=ascent.penalty._replace(check=latest))
+            multipliers = unfiltered.at_each_step(self._ascent_rate(ascent.penalty, rate))
+            moved = moved._replace(
                 multipliers=multipliers,
                 mean_multipliers=step.averaged(self.mean_multipliers, multipliers),
                 squared_norms=check.squared_norms,
@@ -106,12 +111,14 @@ class Estimated(NamedTuple):
         is_urgent = jnp.where(self.squared_norms > 0, is_surprise, filtered.values() > 0)
         # A sign-based optimizer's penalty is stiffer than its η warrants, but not for noise.
         softer = step.step_size / step.response.step_size
+        scale = _DELAY_MARGIN * jnp.where(gain < 1, jnp.minimum(gain * softer, 1), 1)
         return Check(
             filtered if filters else shared,
             *(pullback, self.multipliers, self.squared_norms, self.curvature),
             count=family.checks(step.params),
             finish=finish,
-            penalty_scale=_DELAY_MARGIN * jnp.where(gain < 1, jnp.minimum(gain * softer, 1), 1),
+            penalty_scale=scale if filters else jnp.ones_like(scale),
+            limit=None if filters else new_row_limit(step),
             sample_norms=lambda: sampled_norms(family, pullback, self.squared_norms, step),
             is_urgent=jnp.any(is_urgent),
             reliability=gain,
@@ -123,23 +130,32 @@ class Estimated(NamedTuple):
 
         Early in a run, a violation that is small beside the noise mostly goes by itself as the
         network learns, and a multiplier would only add that noise to the gradient. So the rate
-        starts low. And a noisy norm overstates how fast a value responds, so a large multiplier
-        moves in proportion to its size, as in the exponential method of multipliers.
+        starts low. And a noisy norm overstates how fast a value responds, so a multiplier that is
+        on its way moves in proportion to its size, as in the exponential method of multipliers.
         """
         step, noise = penalty.step, reductions.root(self.variance)
-        damped = _INTEGRAL_MARGIN / (1 / step.response.integral_rate + _FILTER_MARGIN / filter_rate)
-        gap, clear = jnp.abs(penalty.check.rows.values()), _CLEAR_EVIDENCE * noise
-        ramp = jnp.maximum(ratio_where(gap < clear, gap, clear, 1), step.progress / _RAMP)
+        damped = 1 / (1 / step.response.integral_rate + _FILTER_MARGIN / filter_rate)
+        gap = jnp.abs(penalty.check.rows.values())
+        # What passes for noise may be the steps themselves, of which one direction in d counts.
+        motion = reductions.root(self._squared_motion(step) / trees.size(step.params))
+        signal = jnp.maximum(gap / _CLEAR_EVIDENCE, motion)
+        ramp = jnp.maximum(ratio_where(signal < noise, signal, noise, 1), step.progress / _RAMP)
         term = penalty.rho * jnp.maximum(gap, _LEAST_EVIDENCE * noise)
-        change = _RELATIVE_RATE / step.horizon * jnp.abs(penalty.multipliers)
+        drift = _DRIFT * jnp.abs(self.multipliers - self.mean_multipliers)
+        size = jnp.minimum(jnp.abs(self.multipliers), drift) * reductions.root(self.squared_norms)
+        change = (1 - step.progress) * _RELATIVE_RATE / step.horizon * size
         relative = ratio_where(term > TINY, change, term, 0)
         return jnp.clip(relative, jnp.minimum(ramp, 1) ** 2 * damped, _FASTEST * damped)
 
-    def _gain(self, step: Step) -> jax.Array:
-        """The filter's steady gain for each row."""
+    def _squared_motion(self, step: Step) -> jax.Array:
+        """The square of what a step along each row's gradient does to its value."""
         # With an exact loss, steps vanish wherever the multipliers balance it, right or wrong.
         unopposed = step.step_size * _TYPICAL_GRADIENT * step.response.peak_gradient
-        motion = jnp.maximum(step.response.squared_step, unopposed**2) * self.squared_norms
+        return jnp.maximum(step.response.squared_step, unopposed**2) * self.squared_norms
+
+    def _gain(self, step: Step) -> jax.Array:
+        """The filter's steady gain for each row."""
+        motion = self._squared_motion(step)
         gain = reductions.root(ratio_where(motion < self.variance, motion, self.variance, 1))
         steps = step.position.steps.astype(gain.dtype)
         return jnp.maximum(gain, 1 / (_LONGEST_FILTER + _FILTER_GROWTH * steps))

@@ -1,9 +1,8 @@
 """One forward and one backward pass for a loss and the constraints that it returns."""
 
 import functools
-import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,16 +13,16 @@ from constrax._compile import internals
 from constrax._core import checks, trees
 from constrax._core.control import computed_if
 from constrax._core.node import Node, static
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 from constrax.algorithms.constrain import replicas
 from constrax.algorithms.constrain.examples import Examples
 from constrax.algorithms.constrain.measurement import (
+    PERIOD,
     Measurement,
     is_due,
-    measure,
-    sampled_norms,
     warn_of_no_gradient,
 )
+from constrax.algorithms.constrain.passes import Backward, Linearized, measure_returned
 from constrax.algorithms.constrain.penalty import Check, Penalty
 from constrax.algorithms.constrain.probe import where_frozen
 from constrax.algorithms.constrain.replicas import Replicas
@@ -34,13 +33,12 @@ from constrax.algorithms.constrain.residuals import (
     parts_of,
     state_that_returns,
 )
-from constrax.algorithms.constrain.response import opposing_gradient
 from constrax.algorithms.constrain.state import Named
 from constrax.algorithms.constrain.step import Step
-from constrax.constraints.base import Constraints, Pullback, Rows
+from constrax.constraints.base import Pullback
 
-# From the weights of the loss and of some residuals to the gradient of their sum.
-Backward = Callable[[float, dict[str, jax.Array]], PyTree]
+# A measurement here repeats the whole model's passes up to eight times, and so must be rarer.
+_PERIOD = 2 * PERIOD
 
 
 class Evaluation(Node):
@@ -116,7 +114,7 @@ def value_and_grad(
         # Under `shard_map` each replica works on its own copy, as under `pmap`.
         axes = replicas.invariant_axes(trained)
 
-        def forward(trained: PyTree, args: Any, kwargs: Any) -> Any:
+        def forward(trained: PyTree) -> Any:
             trained = where_frozen(frozen, jax.lax.stop_gradient(trained), trained)
             value, residuals, aux = parts_of(loss(merged(trained), *args, **kwargs), has_aux)
             check_names(residuals, members, has_aux)
@@ -124,29 +122,34 @@ def value_and_grad(
             outputs = {name: output for name, (output, _) in pairs.items()}
             return replicas.local((value, outputs), axes), (value, residuals, aux, pairs)
 
-        (first, outputs), vjp, (value, residuals, aux, pairs) = jax.vjp(
-            lambda x: forward(x, args, kwargs), replicas.local(trained, axes), has_aux=True
-        )
+        # So that the loss is traced only once.
+        program = jax.jit(forward) if checks.is_traced(step.calls, trained) else forward
+        _, (_, residual_types, _, _) = jax.eval_shape(program, replicas.local(trained, axes))
+        call = params, args, kwargs
+        per_example = names_per_example(loss, call, has_aux, members, residual_types)
 
-        def backward(on_loss: float, weights: dict[str, jax.Array]) -> PyTree:
-            every = jnp.full_like(first, on_loss), optax.tree.zeros_like(outputs) | weights
-            return vjp(replicas.local(trees.cast_like(every, (first, outputs)), axes))[0]
+        def checked(backward: Backward, pairs: dict[str, Any]) -> dict[str, Check]:
+            return {
+                name: _check(named, *pairs[name], _alone(backward, name), step, name in per_example)
+                for name, named in members.items()
+            }
 
-        for name, is_read in internals.reads(functools.partial(backward, 1), outputs)[0].items():
+        def measured() -> tuple[dict[str, Measurement], jax.Array]:
+            # To share one forward pass, every step would have to keep all that it computed.
+            backward, (*_, pairs) = _backward(jax.checkpoint(program), trained, axes)
+            local = step._replace(replicas=Replicas(dict.fromkeys(axes, False)))
+            return measure_returned(checked(backward, pairs), backward, local)
+
+        is_urgent = jnp.any(jnp.stack([named.residual.is_urgent for named in members.values()]))
+        found = computed_if(is_due(step.calls, is_urgent, _PERIOD), measured)
+        # The barrier ends a measurement before the step begins, so that they share their memory.
+        (measurements, opposing), point = jax.lax.optimization_barrier((found, trained))
+        backward, (value, residuals, aux, pairs) = _backward(program, point, axes)
+        weights = {n: Penalty.of(c, step).weights for n, c in checked(backward, pairs).items()}
+        for name, is_read in internals.reads(functools.partial(backward, 1), weights)[0].items():
             if not is_read:
                 warn_of_no_gradient(name)
-        per_example = names_per_example(loss, (params, args, kwargs), has_aux, members, residuals)
-        local = step._replace(replicas=Replicas(dict.fromkeys(axes, False)))
-        found = {
-            name: _check(named, *pairs[name], _alone(backward, name), step, name in per_example)
-            for name, named in members.items()
-        }
-        is_urgent = functools.reduce(jnp.logical_or, [c.is_urgent for c in found.values()])
-        measurements, opposing = computed_if(
-            is_due(step.calls, replicas.anywhere(is_urgent)),
-            lambda: _measured(found, backward, local),
-        )
-        grads = backward(1, {name: Penalty.of(c, step).weights for name, c in found.items()})
+        grads = backward(1, weights)
         evaluation = Evaluation(
             *(value, residuals, aux, measurements, opposing),
             checksum=replicas.checksum((value, args, kwargs)),
@@ -157,26 +160,26 @@ def value_and_grad(
     return evaluate
 
 
-class _Linearized(Constraints):
-    """Rows that the loss has evaluated already."""
-
-    rows: Rows
-    pullback: Pullback = static()
-
-    def linearize(self, params: PyTree) -> tuple[Rows, Pullback]:
-        return self.rows, self.pullback
-
-    def size(self, params: PyTree) -> int:
-        return self.rows.output.size
-
-
 def _check(
     named: Any, output: jax.Array, ids: Any, pullback: Pullback, step: Step, per_example: bool
 ) -> Check:
-    family = _Linearized(named.residual.rows(output), pullback)
+    family = Linearized(named.residual.rows(output), pullback)
     if isinstance(named.rule, Examples):
         return named.rule.check(family, step, ids)
     return named.rule.check(family, step, filters=not per_example)
+
+
+def _backward(
+    forward: Callable[[PyTree], Any], params: PyTree, axes: tuple[Hashable, ...]
+) -> tuple[Backward, Any]:
+    """The backward pass of a function that returns `((loss, residuals), aux)`, and that `aux`."""
+    results, vjp, aux = jax.vjp(forward, replicas.local(params, axes), has_aux=True)
+
+    def backward(on_loss: Scalar, weights: dict[str, jax.Array]) -> PyTree:
+        every = jnp.full_like(results[0], on_loss), optax.tree.zeros_like(results[1]) | weights
+        return vjp(replicas.local(trees.cast_like(every, results), axes))[0]
+
+    return backward, aux
 
 
 def _alone(backward: Backward, name: str) -> Pullback:
@@ -185,51 +188,6 @@ def _alone(backward: Backward, name: str) -> Pullback:
 
 def _no_pullback(weights: jax.Array) -> PyTree:
     raise AssertionError("the backward pass is over")
-
-
-def _measured(
-    found: dict[str, Check], backward: Backward, step: Step
-) -> tuple[dict[str, Measurement], jax.Array]:
-    """A measurement for each name, and the loss's `opposing_gradient`.
-
-    The names with a norm for each row are measured as one, so that many cost no more than five.
-    """
-    joined = {name: check for name, check in found.items() if check.sample_norms is not None}
-    apart = {name: check for name, check in found.items() if name not in joined}
-    ends = [*itertools.accumulate(check.rows.output.size for check in joined.values())][:-1]
-
-    def by_name(vector: Any) -> dict[str, jax.Array]:
-        return dict(zip(joined, jnp.split(vector, ends), strict=True))
-
-    each = [*apart.values()]
-    if joined:
-        each.append(_joined([*joined.values()], lambda w: backward(0, by_name(w)), step))
-    results, direction = measure(each, step)
-    measurements = dict(zip(apart, results, strict=False))
-    if joined:
-        for name, norms in by_name(results[-1].squared_norms).items():
-            measurements[name] = Measurement(norms, results[-1].curvature)
-    return measurements, opposing_gradient(trees.widen(backward(1, {})), direction)
-
-
-def _joined(parts: list[Check], pullback: Pullback, step: Step) -> Check:
-    def arrays(check: Check) -> tuple[Any, ...]:
-        rows = check.rows.output, *check.rows.bounds()
-        return *rows, check.multipliers, check.squared_norms, check.penalty_scale, check.reliability
-
-    *rows, multipliers, norms, scale, reliability = map(
-        jnp.concatenate, zip(*map(arrays, parts), strict=True)
-    )
-    family = _Linearized(Rows(*rows), pullback)
-    return parts[0]._replace(
-        rows=family.rows,
-        pullback=pullback,
-        multipliers=multipliers,
-        squared_norms=norms,
-        penalty_scale=scale,
-        reliability=reliability,
-        sample_norms=lambda: sampled_norms(family, pullback, norms, step),
-    )
 
 
 def _split(params: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:

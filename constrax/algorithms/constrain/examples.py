@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import reductions
-from constrax.algorithms.constrain.measurement import tracked_norms
+from constrax.algorithms.constrain.measurement import is_linear, tracked_norms
 from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome
 from constrax.algorithms.constrain.step import Step
 from constrax.constraints import Constraints, Rows
@@ -20,6 +20,8 @@ VISIT_RATE = 0.5
 _OVER_RELAXATION = 3.5
 # Their gradient may be this many limits. Adam's second moment takes a thousandth of its square.
 _NEW_ROW_LIMITS = 250
+# One probe seldom overestimates a squared norm by more than this factor.
+_OVERESTIMATE = 4
 
 
 class Examples(NamedTuple):
@@ -103,20 +105,22 @@ def check_new_rows(family: Constraints, step: Step, state: Any) -> Check:
         *(rows, pullback, None, norms, jnp.ones_like(step.extent)),
         count=family.checks(step.params),
         finish=lambda *_: Outcome(state, _worst(rows, step)),
+        least_curvature=1 if is_linear(family, step.params) else 1 / _OVERESTIMATE,
         is_noisy=True,
     )
     return _projecting(check, step)
 
 
 def _projecting(check: Check, step: Step) -> Check:
-    """With a penalty that projects onto the rows, as in the stochastic proximal point method.
+    """With a penalty that projects onto the rows, as in the stochastic proximal point method."""
+    scale = _OVER_RELAXATION / step.response.carry
+    return check._replace(penalty_scale=scale, limit=new_row_limit(step))
 
-    It has to stand in for all the steps on which a row is not seen, so it may exceed the limit.
-    """
-    carry = step.response.carry
-    within_reach = step.response.within_reach(step.extent) / carry
-    limit = jnp.clip(within_reach, step.limit, _NEW_ROW_LIMITS * step.limit)
-    return check._replace(penalty_scale=_OVER_RELAXATION / carry, limit=limit)
+
+def new_row_limit(step: Step) -> jax.Array:
+    """The limit for rows that one step must deal with for all those on which they are not seen."""
+    within_reach = step.response.within_reach(step.extent) / step.response.carry
+    return jnp.clip(within_reach, step.limit, _NEW_ROW_LIMITS * step.limit)
 
 
 def _worst(rows: Rows, step: Step) -> jax.Array:

@@ -22,7 +22,7 @@ from constrax.algorithms.constrain.members import Member, evaluation_in
 from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where, share_within
 from constrax.algorithms.constrain.penalty import Ascent, Check, Penalty
 from constrax.algorithms.constrain.probe import without_frozen
-from constrax.algorithms.constrain.response import GRADIENT_RATIO, opposing_gradient, opposing_slope
+from constrax.algorithms.constrain.response import GRADIENT_RATIO, opposing_slope
 from constrax.algorithms.constrain.state import ConstrainState
 from constrax.algorithms.constrain.step import Step
 
@@ -101,7 +101,7 @@ class Penalized(NamedTuple):
         for i, penalty in self.penalties.items():
             ascent = Ascent(penalty, has_stepped, self.is_saturated)
             outcome = penalty.check.finish(penalty.check, ascent)
-            entries[i] = members[i].after(entries[i], outcome, steps)
+            entries[i] = members[i].after(entries[i], penalty.check, outcome, steps)
             violations.append(outcome.violation)
         return state._replace(
             members=tuple(entries),
@@ -113,13 +113,9 @@ class Penalized(NamedTuple):
 
 def _measured(checks: list[Check], grads: PyTree, step: Step) -> tuple[list[Check], Step]:
     """The checks and the step with what a measurement shows, if one is due."""
-
-    def measurements() -> tuple[list[Measurement], jax.Array]:
-        found, direction = measure(checks, step)
-        return found, opposing_gradient(grads, direction)
-
     is_urgent = functools.reduce(jnp.logical_or, [check.is_urgent for check in checks])
-    found, opposing = step.replicas.mean(computed_if(is_due(step.calls, is_urgent), measurements))
+    results = computed_if(is_due(step.calls, is_urgent), lambda: measure(checks, grads, step))
+    found, opposing = step.replicas.mean(results)
     return [*map(Measurement.applied_to, found, checks)], step.opposed_by(opposing)
 
 
@@ -136,8 +132,8 @@ def _pulled_back(check: Check, step: Step) -> tuple[Penalty, PyTree]:
     quotient = finite_or(ratio_where(squares > TINY, trees.squared_norm(gradient), squares, 0), 0)
     if check.multipliers is None:
         # The gradient is the penalty's alone, so it can still be corrected.
-        share = ratio_where(quotient > check.curvature, check.curvature, quotient, 1)
-        gradient = optax.tree.scale(share, gradient)
+        curvature = jnp.maximum(quotient, check.least_curvature)
+        gradient = optax.tree.scale(check.curvature / curvature, gradient)
     elif not check.is_noisy:
         # That of n unit rows is at most n. More shows that their gradients have grown.
         used = weights != 0

@@ -16,6 +16,7 @@ from constrax._core.draws import Draws
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where
 from constrax.algorithms.constrain.penalty import Check, Penalty
+from constrax.algorithms.constrain.response import opposing_gradient, opposing_slope
 from constrax.algorithms.constrain.step import Step
 from constrax.constraints.base import Constraints, OnPart, Pullback
 from constrax.constraints.grids import Listed
@@ -25,11 +26,15 @@ from constrax.constraints.schedules import Scheduled
 
 # One call in this many measures, which then adds under a tenth to a run.
 PERIOD = 64
+# Norms change fastest at the start.
+_EARLY_BLOCKS = 1, 4, 16, 64
+# The range of the draw that picks a call, far longer than any block.
+_DRAWN = 2**16
 # One in this many does while a rule says that it is urgent.
 _URGENT_PERIOD = 4
 # Random directions in a measurement. Four give a row's squared norm to about 70%. Up to so many
 # rows, a pass for each costs the same and is exact.
-_PROBES = 4
+PROBES = 4
 # The weight of a new measurement in the running mean of a norm.
 _NEW_WEIGHT = 0.5
 # That of a lower one of a noisy row. Most batches fall short of the mean if a few far exceed it.
@@ -58,29 +63,36 @@ class Measurement(NamedTuple):
         return check._replace(curvature=jnp.where(is_news, curvature, check.curvature))
 
 
-def is_due(calls: jax.Array, is_urgent: jax.Array | bool = False) -> jax.Array:
+def is_due(
+    calls: jax.Array, is_urgent: jax.Array | bool = False, period: int = PERIOD
+) -> jax.Array:
     """Whether a call measures.
 
-    The calls fall into blocks of 1, 1, 2, 4, ... and then `PERIOD`, and one of each block measures.
-    It is drawn at random, so that batches which take turns are all seen. The draws are the same
-    for every key, since under `vmap` all runs pay for a measurement that any of them makes.
+    The calls fall into blocks that begin at 0, 1, 4, 16, 64 and every multiple of the period, and
+    one of each block measures. It is drawn at random, so that batches which take turns are all
+    seen. The draws are the same for every key, since under `vmap` all runs pay for a measurement
+    that any of them makes.
     """
-    length = jnp.clip(1 << (31 - jax.lax.clz(jnp.maximum(calls, 1))), 1, PERIOD)
-    place, fixed = calls & (length - 1), np.zeros(2, np.uint32)
-    scheduled = place == Draws.at(fixed, calls - place).integers(0, PERIOD) & (length - 1)
-    return scheduled | is_urgent & (Draws.at(fixed, calls).integers(1, _URGENT_PERIOD) == 0)
+    early, last = np.array(_EARLY_BLOCKS, np.int32), calls - calls % period
+    first = jnp.max(jnp.where(early <= calls, early, 0), initial=last)
+    end = jnp.min(jnp.where(early > calls, early, last + period), initial=last + period)
+    fixed = np.zeros(2, np.uint32)
+    is_drawn = calls - first == Draws.at(fixed, first).integers(0, _DRAWN) % (end - first)
+    return is_drawn | is_urgent & (Draws.at(fixed, calls).integers(1, _URGENT_PERIOD) == 0)
 
 
-def measure(checks: list[Check], step: Step) -> tuple[list[Measurement], PyTree]:
-    """A measurement of each check, and the direction of the penalties' joint gradient."""
+def measure(checks: list[Check], grads: PyTree, step: Step) -> tuple[list[Measurement], jax.Array]:
+    """A measurement of each check, and the `opposing_gradient` of a loss with this gradient."""
     found, directions = zip(*(_measure(check, step) for check in checks), strict=True)
-    joint = functools.reduce(optax.tree.add, directions)
+    joint = directions[0]
     if len(checks) > 1:
+        units = [*map(_unit, directions)]
+        joint, apart = functools.reduce(optax.tree.add, units), trees.squared_norm(units)
         # Members that push the same way would each remove the same violation.
-        apart = sum(map(trees.squared_norm, directions))
         overlap = jnp.maximum(ratio_where(apart > TINY, trees.squared_norm(joint), apart, 1), 1)
         found = tuple(m._replace(curvature=overlap * m.curvature) for m in found)
-    return list(found), joint
+    norms = map(trees.leaf_norms, (grads, joint))
+    return list(found), opposing_gradient(opposing_slope(grads, joint), *norms)
 
 
 def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
@@ -88,21 +100,15 @@ def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
     if check.sample_norms is not None and check.squared_norms.size == 1:
         gradient = check.pullback(check.rows.side())
         length = trees.squared_norm(gradient)
-        return Measurement(length[None], jnp.ones_like(length)), _unit(gradient)
+        return Measurement(length[None], jnp.ones_like(length)), gradient
     sample = None if check.sample_norms is None else check.sample_norms()
-    if sample is not None:
-        check = check._replace(squared_norms=_blended(check, sample))
-    penalty, inverse = Penalty.of(check, step), check.inverse_norms
-    active, start = penalty.weights != 0, penalty.shares * penalty.term
-    # With no row active, the next to be is not known, and so all count.
-    idle = ~jnp.any(start != 0)
-    active, start = active | idle, jnp.where(idle, check.rows.side(), start)
-    start *= ratio_where(jnp.any(start != 0), 1, jnp.max(jnp.abs(start)), 0)
-
+    check = Measurement(sample, jnp.zeros_like(check.curvature)).applied_to(check)
+    start, active, idle = penalty_direction(check, step)
+    inverse = check.inverse_norms
     direction = check.pullback(start * inverse)
     squares, length = jnp.sum(start**2), trees.squared_norm(direction)
     curvature = ratio_where(squares > 0, length, squares, 0)
-    if start.size > _PROBES:
+    if start.size > PROBES:
         # Half a step more of the power method, since one push may miss the stiffest direction.
         image = jnp.where(active, inverse * _image(check.pullback, start, direction, step), 0)
         curvature = ratio_where(length > TINY, jnp.sum(image**2), length, 0)
@@ -110,6 +116,16 @@ def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
     return Measurement(sample, jnp.where(idle & (not check.is_noisy), 0, curvature)), _unit(
         direction
     )
+
+
+def penalty_direction(check: Check, step: Step) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The penalty's terms, scaled to a largest of 1; which rows are active; and whether none is."""
+    penalty = Penalty.of(check, step)
+    terms = penalty.shares * penalty.term
+    # With no row active, the next to be is not known, and so all count.
+    idle = ~jnp.any(terms != 0)
+    terms = jnp.where(idle, check.rows.side(), terms)
+    return terms / jnp.max(jnp.abs(terms)), idle | (penalty.weights != 0), idle
 
 
 def _unit(direction: PyTree) -> PyTree:
@@ -157,10 +173,10 @@ def sampled_norms(
     """An unbiased sample of each ‖∇cᵢ‖², at a cost that does not grow with the number of rows."""
     if (exact := _exact_norms(family, step)) is not None:
         return exact.astype(like.dtype)
-    if like.size <= _PROBES:
+    if like.size <= PROBES:
         each = jnp.eye(like.size, dtype=like.dtype)
         return jax.lax.map(lambda row: trees.squared_norm(pullback(row)), each).astype(like.dtype)
-    probes = jax.lax.map(lambda i: _probe(pullback, like, step, i), jnp.arange(_PROBES))
+    probes = jax.lax.map(lambda i: _probe(pullback, like, step, i), jnp.arange(PROBES))
     return jnp.mean(probes, axis=0)
 
 
@@ -218,4 +234,5 @@ def _noise(draws: Draws, like: jax.Array) -> jax.Array:
     places = jnp.zeros_like(like, jnp.uint32)
     for axis, length in enumerate(like.shape):
         places = places * length + jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
-    return (draws.uniform(places) - 0.5) * math.sqrt(12)
+    # On an Auto mesh, only an operation with `like` passes its sharding on.
+    return (draws.uniform(places) - 0.5) * math.sqrt(12) + 0 * jax.lax.stop_gradient(like)

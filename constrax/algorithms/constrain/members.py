@@ -77,9 +77,13 @@ class Member(NamedTuple):
         types = self.family.output_types(params) if has_list else 0
         violations, residual = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), dtype), types), None
         if self.returned is not None:
-            bounds = (jnp.array(self._bound(step), dtype) for step in (jnp.int32(0), None))
-            marks = tuple(None if is_frozen else () for is_frozen in frozen)
-            residual = Residual(*bounds, jnp.array(self.returned.equality), marks)  # type: ignore[call-arg]
+            residual = Residual(
+                bound=jnp.array(self._bound(jnp.int32(0)), dtype),
+                final_bound=jnp.array(self._bound(None), dtype),
+                is_equality=jnp.array(self.returned.equality),
+                is_urgent=jnp.array(False),
+                frozen=tuple(None if is_frozen else () for is_frozen in frozen),
+            )
         return {self.name: Named(rule, violations, residual)}
 
     def check(
@@ -111,7 +115,7 @@ class Member(NamedTuple):
             )
         return None, warm_start
 
-    def after(self, entry: Entry, outcome: Outcome, steps: jax.Array) -> Entry:
+    def after(self, entry: Entry, check: Check, outcome: Outcome, steps: jax.Array) -> Entry:
         """Its state once the optimizer has taken this many steps."""
         name, named, _ = opened(entry)
         if name is None:
@@ -119,7 +123,8 @@ class Member(NamedTuple):
         named = named.after(outcome)
         if (residual := named.residual) is not None:
             bound = jnp.asarray(self._bound(steps), residual.bound.dtype)
-            named = named._replace(residual=residual._replace(bound=bound))
+            residual = residual._replace(bound=bound, is_urgent=jnp.asarray(check.is_urgent))
+            named = named._replace(residual=residual)
         return {name: named}
 
     def _bound(self, step: jax.Array | None) -> Any:

@@ -21,7 +21,7 @@ from constrax.transforms.augmented import shifted
 # κ, the share of a violation that the penalty removes in a step. Plain descent is stable below 2,
 # and the rest is a margin for momentum and for step sizes that differ between entries.
 _STIFFNESS = 0.5
-# The stiffest direction of many rows gets this many times κ, or the others would be too slow.
+# The stiffest direction of many exact rows gets this many times κ, or the others would be too slow.
 _STIFFEST = 2.0
 # The penalty on rows that may be curved grows over this share of the run.
 _WARM_UP = 0.1
@@ -56,7 +56,7 @@ class Check(NamedTuple):
         curvature: L, the largest eigenvalue of the Gram matrix of the active rows at unit length.
         count: The constraints evaluated.
         finish: Gives the outcome, from the check as measured and the multipliers' ascent.
-        least_curvature: 1 if `squared_norms` are each row's own.
+        least_curvature: 1, unless `squared_norms` may be too large.
         penalty_scale: A factor on ρ.
         limit: In place of the step's.
         sample_norms: Measures `squared_norms` anew, unless the rule does so itself.
@@ -110,7 +110,7 @@ class Penalty(NamedTuple):
         """The penalty with ρ = κ / (η L)."""
         norms = root(check.squared_norms)
         multipliers = norms * (0 if check.multipliers is None else check.multipliers)
-        rho = check.penalty_scale * stiffness(step, check.curvature) * check.inverse_norms
+        rho = check.penalty_scale * stiffness(check, step) * check.inverse_norms
         term = shifted(check.rows, multipliers, rho) - multipliers
         limit = step.limit if check.limit is None else check.limit
         shares = share_within(limit, jnp.abs(term))
@@ -168,15 +168,15 @@ class Ascent(NamedTuple):
         return self.penalty.ascended(rate, self.is_saturated)
 
 
-def stiffness(step: Step, curvature: jax.Array) -> jax.Array:
-    """ρ for a row of unit gradient: κ / (η L), with L halved down to 1. Zero while L is unknown."""
-    eased = jnp.clip(1, curvature / _STIFFEST, curvature)
-    return ratio_where(curvature > 0, _STIFFNESS, step.step_size * eased, 0)
+def stiffness(check: Check, step: Step) -> jax.Array:
+    """ρ for a row of unit gradient: κ / (η L). It is zero while L is unknown."""
+    curvature = check.curvature if check.is_noisy else jnp.maximum(check.curvature / _STIFFEST, 1)
+    return ratio_where(curvature > 0, _STIFFNESS, step.step_size * curvature, 0)
 
 
 def pressure(multipliers: jax.Array, values: jax.Array, check: Check, step: Step) -> jax.Array:
     """|λ| + ρc at unit gradient, by which rows compete for a place. It is negative with slack."""
-    inverse, rho = check.inverse_norms, stiffness(step, check.curvature)
+    inverse, rho = check.inverse_norms, stiffness(check, step)
     found = jnp.abs(multipliers) * root(check.squared_norms) + rho * values * inverse
     return jnp.where(inverse > 0, found, -jnp.inf)
 

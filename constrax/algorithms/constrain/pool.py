@@ -140,7 +140,7 @@ class Pool(NamedTuple):
         table = self.indices.reshape(-1, ways, self.indices.shape[1])[buckets]
         new = (offered > 0) & ~jnp.all(table == window.indices[:, None], axis=2).any(axis=1)
 
-        lengths, rho = reductions.root(self.squared_norms), stiffness(step, self.curvature)
+        lengths, rho = reductions.root(self.squared_norms), stiffness(check, step)
         need = pressure(self.multipliers, check.rows.values(), check, step)
         victims = ways * buckets + reductions.first_largest(-need.reshape(-1, ways)[buckets])
         admitted = new & ~(rho * offered < need[victims] * lengths[victims])

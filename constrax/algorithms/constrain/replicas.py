@@ -76,12 +76,6 @@ def local(tree: PyTree, axes: Sequence[Hashable]) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
-def anywhere(flag: jax.Array) -> jax.Array:
-    """Whether a flag holds on any device, for a branch in which they might communicate."""
-    axes = tuple(_device_axes())
-    return jax.lax.pmax(local(flag.astype(jnp.int32), axes), axes) > 0 if axes else flag
-
-
 def checksum(tree: PyTree) -> jax.Array | None:
     """A number that tells the batches of replicas apart; None where there are no replicas."""
     if not _device_axes():

@@ -175,16 +175,17 @@ def _horizon(rates: jax.Array) -> jax.Array:
 
 def opposing_slope(loss: PyTree, direction: PyTree) -> jax.Array:
     """The rate at which the loss rises against a direction, from the loss's gradient."""
-    products = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), loss, direction))
+    products = jax.tree.leaves(
+        jax.tree.map(lambda a, b: jnp.sum(a * b), loss, trees.widen(direction))
+    )
     length = trees.norm(direction)
     return ratio_where(length > 0, -sum(products), length, 0)
 
 
-def opposing_gradient(loss: PyTree, direction: PyTree) -> jax.Array:
-    """`opposing_slope`, but at least a share of the loss's gradient in the direction's leaves.
+def opposing_gradient(slope: jax.Array, loss: jax.Array, direction: jax.Array) -> jax.Array:
+    """An `opposing_slope`, but at least a share of the loss's gradient in the direction's leaves.
 
     That share stands for the gradient's noise. The norm over all leaves would dwarf both for a
-    constraint on one small layer.
+    constraint on one small layer. `loss` and `direction` are norms by leaf.
     """
-    shared = jnp.where(trees.leaf_norms(direction) > 0, trees.leaf_norms(loss), 0)
-    return jnp.maximum(opposing_slope(loss, direction), _NOISE_SHARE * root(jnp.sum(shared**2)))
+    return jnp.maximum(slope, _NOISE_SHARE * root(jnp.sum(jnp.where(direction > 0, loss, 0) ** 2)))

@@ -30,12 +30,14 @@ class Residual(NamedTuple):
         bound: For the next call.
         final_bound: At the end of its schedule.
         is_equality: Whether the residual must equal its bound.
+        is_urgent: Whether the last call asked for a measurement.
         frozen: None for each frozen leaf and () for the others, so that it is known when tracing.
     """
 
     bound: jax.Array
     final_bound: jax.Array
     is_equality: jax.Array
+    is_urgent: jax.Array
     frozen: tuple[tuple[()] | None, ...]
 
     def rows(self, output: jax.Array, *, final: bool = False) -> Rows:
@@ -74,7 +76,7 @@ Entry: TypeAlias = Rule | dict[str, Named]
 
 
 def opened(entry: Entry) -> tuple[str | None, Any, Rule]:
-    """The name, the `Named` state and the rule of an entry. Without a name, the first two are None."""
+    """An entry's name, `Named` state and rule. Without a name, the first two are None."""
     if not isinstance(entry, dict):
         return None, None, entry
     ((name, named),) = entry.items()

@@ -1,0 +1,282 @@
+"""Constraints that the loss returns, multipliers by id, names and scheduled bounds."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import constrax as cx
+from tests.algorithms.test_constrain import (
+    CURVATURES,
+    KEY,
+    TARGET,
+    A,
+    adam,
+    bowl,
+    least_bowl,
+    train,
+)
+from tests.tools import largest_intermediate
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+C = cx.constraints
+ROWS = np.random.default_rng(1).normal(size=(200, 6))
+EXAMPLES = {"data": {"row": ROWS, "id": np.arange(200)}, "batch_size": 20, "key": KEY}
+
+
+def test_inequalities_an_equality_and_another_family_reach_the_kkt_point():
+    samples = 1 + 0.3 * np.random.default_rng(1).normal(size=(256, 6))
+
+    def loss(x, batch):
+        residuals = {"rows": (A @ x - 1).reshape(3, 4), "mean": jnp.mean(batch @ x) - 0.5}
+        return (bowl(x), residuals), x[0]
+
+    returned = C.returned({"rows": (3, 4), "mean": 1}, equality="mean")
+    family = C.concatenate(returned, ball=C.norm_bound(0.8))
+    options = {"data": samples, "batch_size": 32, "key": KEY, "has_aux": True}
+    result = train(cx.constrain(adam(), family), loss, constraints=family, **options)
+    x, duals = least_bowl(
+        lambda x: [A @ x <= 1, samples.mean(axis=0) @ x == 0.5, cp.norm(x) <= 0.8]
+    )
+    np.testing.assert_allclose(result.solution, x, atol=5e-3)
+    for name, dual in zip(("rows", "mean", "ball"), duals, strict=True):
+        np.testing.assert_allclose(result.multipliers[name].ravel(), dual, atol=0.05)
+    assert result.multipliers["rows"].shape == cx.violations(result.state)["rows"].shape == (3, 4)
+    expected = abs(samples.mean(axis=0) @ np.asarray(result.solution) - 0.5)
+    assert result.violations["mean"] == pytest.approx(expected, abs=1e-5)
+    assert result.feasible
+    lines = {line.split()[0]: line for line in repr(result).splitlines()}
+    assert "of 12 active" in lines["rows:"]
+    assert all("violation" in lines[name] for name in ("rows:", "mean:", "ball:"))
+
+
+def test_the_gradient_is_the_lagrangians_and_most_steps_take_one_pass():
+    passes, traces = [], []
+
+    @jax.custom_vjp
+    def counted(x):
+        return x
+
+    def backward(_, cotangent):
+        jax.debug.callback(lambda: passes.append(1))
+        return (cotangent,)
+
+    counted.defvjp(lambda x: (x, None), backward)
+
+    def loss(x):
+        traces.append(1)
+        return bowl(counted(x)), {"budget": x.sum() + 1}
+
+    optimizer = cx.constrain(optax.sgd(0.05), C.returned({"budget": 1}))
+
+    def step(carry, _):
+        evaluation, grads = cx.value_and_grad(loss)(carry[0], state=carry[1])
+        updates, state = optimizer.update(grads, carry[1], carry[0], evaluation=evaluation)
+        return (carry[0] + updates, state), grads - jax.grad(bowl)(carry[0])
+
+    _, added = jax.lax.scan(step, (jnp.zeros(6), optimizer.init(jnp.zeros(6))), length=2000)
+    _, (dual,) = least_bowl(lambda x: [cp.sum(x) <= -1])
+    np.testing.assert_allclose(added[-1], np.full(6, dual), rtol=1e-3)
+    jax.effects_barrier()
+    assert len(traces) == 1
+    assert 2000 < len(passes) < 1.06 * 2000
+
+
+def test_a_value_may_have_a_surrogates_gradient():
+    heights = np.linspace(0, 1, 1000)
+
+    def loss(x):
+        share = jnp.mean(heights < x) + x - jax.lax.stop_gradient(x)
+        return (x - 2) ** 2, {"share": share - 0.3}
+
+    found = train(cx.constrain(adam(), C.returned({"share": 1})), loss, jnp.zeros(())).solution
+    assert found == pytest.approx(0.3, abs=2e-3)
+
+
+def excess(x, batch):
+    return batch["row"] @ x - 1
+
+
+@pytest.mark.parametrize("form", ["per_batch", "returned"])
+def test_each_example_gets_its_multiplier_by_id(form):
+    def loss(x, batch):
+        pair = excess(x, batch), batch["id"]
+        return (bowl(x), {"each": pair}) if form == "returned" else bowl(x)
+
+    family = C.returned({"each": 200}, by_id=True)
+    if form == "per_batch":
+        family = C.concatenate(each=C.per_batch(excess, size=200, index=lambda b: b["id"]))
+    optimizer = cx.constrain(adam(0.01, 20_000), family)
+    result = train(optimizer, loss, steps=20_000, constraints=family, **EXAMPLES)
+    x, (duals,) = least_bowl(lambda x: [ROWS @ x <= 1])
+    np.testing.assert_allclose(result.solution, x, atol=2e-3)
+    np.testing.assert_allclose(result.multipliers["each"], duals, atol=0.05 * duals.max())
+    worst = max((ROWS @ np.asarray(result.solution)).max() - 1, 0)
+    assert result.violation == pytest.approx(worst, abs=1e-5)
+
+
+@pytest.mark.parametrize("size", [None, 20])
+def test_examples_without_ids_hold_one_by_one_and_not_on_average(size):
+    def loss(x, batch):
+        return bowl(x), {"each": excess(x, batch)}
+
+    optimizer = cx.constrain(adam(0.01, 10_000), C.returned({"each": size}))
+    result = train(optimizer, loss, steps=10_000, **EXAMPLES)
+    np.testing.assert_allclose(result.solution, least_bowl(lambda x: [ROWS @ x <= 1])[0], atol=0.02)
+    assert (ROWS @ result.solution).max() < 1.02
+
+
+def test_a_step_touches_only_its_batchs_multipliers_and_skips_padding():
+    size = 10**6
+    optimizer = cx.constrain(
+        optax.sgd(0.1), C.per_batch(excess, size=size, index=lambda b: b["id"])
+    )
+
+    def step(state, ids):
+        batch = {"row": jnp.ones((3, 6)), "id": ids}
+        return optimizer.update(jnp.ones(6), state, jnp.ones(6), batch=batch)
+
+    state, ids = optimizer.init(jnp.ones(6)), jnp.array([7, -1, 999])
+    program = jax.make_jaxpr(step)(state, ids).jaxpr
+    large = [e for e in program.eqns if any(v.aval.size >= size for v in e.outvars)]
+    assert {equation.primitive.name for equation in large} == {"scatter"}
+    assert largest_intermediate(program) == size
+    step = jax.jit(step)
+    np.testing.assert_array_equal(np.flatnonzero(cx.multipliers(step(state, ids)[1])), [7, 999])
+    assert np.isnan(step(state, jnp.array([7, size, 8]))[0]).all()
+
+
+def test_a_size_that_no_batch_has_names_index_but_a_short_last_batch_passes():
+    def one_pass(size):
+        batches = ({"row": ROWS[:count]} for count in (20, 20, 7))
+        optimizer = cx.constrain(adam(), C.per_batch(excess, size=size))
+        return cx.run(optimizer, lambda x, _: bowl(x), TARGET, steps=3, data=batches)
+
+    with pytest.raises(ValueError, match="size=200.*20 constraints.*index="):
+        one_pass(200)
+    assert one_pass(20).steps == 3
+
+
+def test_a_stream_of_examples_is_judged_by_its_worst():
+    family = C.per_batch(excess)
+    batches = ({"row": rows} for rows in ROWS[:40].reshape(4, 10, 6))
+    options = {"steps": 4, "data": batches, "constraints": family}
+    result = cx.run(optax.sgd(0.0), lambda x, _: bowl(x), TARGET, **options)
+    assert result.violation == pytest.approx((ROWS[:40] @ TARGET).max() - 1, rel=1e-5)
+
+
+def test_a_sweep_compares_bounds_that_the_loss_returns():
+    def build(bound):
+        return cx.constrain(adam(0.03, 2000), C.with_bound(C.returned({"sum": 1}), bound))
+
+    def loss(x):
+        return bowl(x), {"sum": x.sum()}
+
+    found = cx.sweep(
+        build, loss, jnp.zeros(6), grid={"bound": [-3.0, -2.0]}, steps=2000, constraints=None
+    )
+    gaps = TARGET.sum() - np.array([-3, -2])
+    np.testing.assert_allclose(found.score[:, 0], gaps**2 / 2 / np.sum(1 / CURVATURES), rtol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["linear", "indexed", "returned"])
+def test_a_bound_follows_its_schedule_in_steps_of_the_optimizer(form):
+    def loss(x):
+        value = jnp.sum((x - 5) ** 2)
+        return (value, {"first": x[0]}) if form == "returned" else value
+
+    family = {
+        "linear": C.linear([1.0], upper=0),
+        "indexed": C.indexed(lambda x, i: x[i], (1,)),
+        "returned": C.returned({"first": 1}),
+    }[form]
+    family = C.with_bound(family, optax.piecewise_constant_schedule(2.0, {500: 0.5}))
+    optimizer = cx.constrain(optax.MultiSteps(optax.sgd(0.05), 2), family)
+    options = {"start": jnp.zeros(1), "constraints": family}
+    early = train(optimizer, loss, steps=980, **options)
+    late = train(optimizer, loss, steps=2000, **options)
+    np.testing.assert_allclose([early.params[0], late.params[0]], [2, 1], atol=1e-2)
+    # The verdict is on the last bound.
+    assert early.violation == pytest.approx(1, abs=0.02)
+
+
+def test_names_nest_and_give_each_kind_of_rule_its_shape():
+    family = C.concatenate(
+        C.norm_bound(10.0),
+        shape=C.concatenate(C.monotonic(6), grid=C.inequality(lambda x: {"a": x.reshape(2, 3)})),
+        many=C.per_row(lambda x, row: row * x - 1, ROWS),
+    )
+    values = C.by_name(family, family.values(TARGET), TARGET)
+    assert list(values) == ["0", "shape/0", "shape/grid", "many"]
+    np.testing.assert_allclose(values["many"], ROWS * TARGET - 1, atol=1e-5)
+
+    def seen(x):
+        # Nothing moves, and a pass over the rows takes fewer steps than these.
+        optimizer = cx.constrain(optax.sgd(0.0), family, checks=400)
+        return cx.run(optimizer, bowl, x, steps=20).state
+
+    state = jax.vmap(seen)(np.stack([TARGET, TARGET]))
+    violations, multipliers = cx.violations(state), cx.multipliers(state)
+    assert (multipliers["shape/grid"]["a"].shape, multipliers["many"].shape) == (
+        (2, 2, 3),
+        (2, 200, 6),
+    )
+    np.testing.assert_allclose(violations["many"][0], np.maximum(values["many"], 0), atol=1e-5)
+    np.testing.assert_allclose(
+        violations["shape/grid"]["a"][1].ravel(), np.maximum(TARGET, 0), 1e-6
+    )
+
+
+def test_minimize_reports_by_name():
+    family = C.concatenate(rows=C.linear(A, upper=1), ball=C.inequality(lambda x: x @ x - 9))
+    result = cx.minimize(bowl, jnp.zeros(6), family)
+    _, (duals,) = least_bowl(lambda x: [A @ x <= 1])
+    np.testing.assert_allclose(
+        C.by_name(family, result.multipliers, TARGET)["rows"], duals, atol=1e-2
+    )
+    assert {"rows:", "ball:"} <= set(repr(result).split())
+
+
+@pytest.mark.parametrize(
+    ("result", "family", "message"),
+    [
+        (lambda x: x[0], {}, r"\(value, residuals\)"),
+        (lambda x: (x[0], {"b": x[0]}), {}, r"named \['b'\].*\['a'\]"),
+        (lambda x: (x[0], {"a": x}), {}, "6 entries.*declared as 1.*by_id"),
+        (lambda x: (x[0], {"a": x[0] > 0}), {}, "floating"),
+        (lambda x: (x[0], {"a": x}), {"by_id": "a"}, r"\(residuals, ids\)"),
+        (lambda x: (x[0], {"a": (x, x)}), {"by_id": "a"}, "integers"),
+        (lambda x: (x[0], {"a": (x, jnp.arange(2))}), {"by_id": "a"}, "2 ids"),
+        (lambda x: (x[0], {"a": x[0]}), {"equality": "b"}, "equality"),
+    ],
+)
+def test_a_loss_that_does_not_match_its_declaration_is_refused(result, family, message):
+    def evaluate(x):
+        state = cx.constrain(optax.sgd(0.1), C.returned({"a": 1}, **family)).init(x)
+        return cx.value_and_grad(result)(x, state=state)
+
+    with pytest.raises((TypeError, ValueError), match=message):
+        jax.eval_shape(evaluate, jnp.ones(6))
+
+
+def test_returned_constraints_are_never_dropped_in_silence():
+    family, x = C.returned({"a": 1}), jnp.ones(6)
+    optimizer = cx.constrain(optax.sgd(0.1), family)
+    with pytest.raises(TypeError, match="evaluation=evaluation"):
+        optimizer.update(x, optimizer.init(x), x)
+    with pytest.raises(TypeError, match="constraints.returned"):
+        cx.run(optax.sgd(0.1), lambda x: (x[0], {"a": x[1]}), x, steps=1)
+    with pytest.raises(ValueError, match="holds 0"):
+        cx.value_and_grad(bowl)(x, state=optax.adam(0.1).init(x))
+    with pytest.raises(TypeError, match="only the loss"):
+        cx.minimize(bowl, x, family)
+    with pytest.raises(ValueError, match="all the parameters"):
+        cx.constrain(optax.sgd(0.1), family.on("layer"))
+    with pytest.raises(ValueError, match="two families"):
+        C.concatenate(family, a=C.norm_bound(1.0))
+    with pytest.raises(TypeError, match="nnx.split"):
+        cx.value_and_grad(bowl)(nnx.BatchNorm(2, rngs=nnx.Rngs(0)), state=optimizer.init(x))
