@@ -1,6 +1,7 @@
 """What `constrain` costs: a step, the demo's problem, and a million constraints."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 import optax
 
 import constrax as cx
-from benchmarks.harness import Row, case, race, require
+from benchmarks.harness import Row, case, race, require, seconds
 from benchmarks.training import GAP, VIOLATION, constrained
 from benchmarks.training_problems import monotone_network, noisy_distance
 from constrax import demo
@@ -96,3 +97,102 @@ def constrain_million():
     yield Row(
         "10⁶ half-spaces, a step", "all of them", checks, count, 100, unit="checks", note=note
     )
+
+
+def perceptron(width, depth=3):
+    return [jax.random.normal(k, (width, width)) / width**0.5 for k in jax.random.split(KEY, depth)]
+
+
+def outputs(params, x):
+    for weights in params:
+        x = jnp.tanh(x @ weights)
+    return x
+
+
+def lagrangian_step(loss, adam):
+    def step(params, state, batch):
+        def lagrangian(params):
+            value, residuals = loss(params, batch)
+            return value + state[1] @ residuals["rows"], residuals["rows"]
+
+        grads, residuals = jax.grad(lagrangian, has_aux=True)(params)
+        updates, inner = adam.update(grads, state[0])
+        return optax.apply_updates(params, updates), (
+            inner,
+            jax.nn.relu(state[1] + residuals / 100),
+        )
+
+    return step
+
+
+def returned_step(loss, optimizer):
+    def step(params, state, batch):
+        evaluation, grads = cx.value_and_grad(loss)(params, batch, state=state)
+        updates, state = optimizer.update(grads, state, params, evaluation=evaluation)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+def side_by_side(sides, params, batch):
+    """The mean time of a step over a run, and its peak memory. The sides take steps in turn."""
+    programs = [
+        jax.jit(f, donate_argnums=(0, 1)).lower(params, s, batch).compile() for f, s in sides
+    ]
+    carries = [jax.tree.map(jnp.copy, (params, state)) for _, state in sides]
+    times = np.zeros(len(sides))
+    for _, (i, program) in itertools.product(range(STEPS), enumerate(programs)):
+        carries[i], elapsed = seconds(functools.partial(program, *carries[i], batch))
+        times[i] += elapsed / STEPS
+    memories = [program.memory_analysis() for program in programs]
+    return times, [(m.argument_size_in_bytes + m.temp_size_in_bytes) / 1e3 for m in memories]
+
+
+@case
+def constrain_returned():
+    params, x, adam = perceptron(512), jax.random.normal(KEY, (512, 512)), optax.adam(1e-3)
+    for size in (1, 4, 16):
+
+        def loss(params, x, size=size):
+            y = outputs(params, x)
+            return jnp.mean((y - x) ** 2), {"rows": jnp.mean(y[:, :size] ** 2, axis=0) - 0.1}
+
+        optimizer = cx.constrain(adam, cx.constraints.returned({"rows": size}), average=False)
+        sides = [
+            (returned_step(loss, optimizer), optimizer.init(params)),
+            (lagrangian_step(loss, adam), (adam.init(params), jnp.zeros(size))),
+        ]
+        times, memories = side_by_side(sides, params, x)
+        yield Row(f"A step, {size} returned rows", "a Lagrangian by hand", *times, 1 / 1.15)
+        yield Row("Its peak memory", "the same", *memories, 1 / 1.25, unit="kB")
+
+
+@case
+def constrain_passes():
+    """A step's time over that of a forward pass through the rows that it checks."""
+    held, steps, C = 2048, 512, cx.constraints
+    params, x = perceptron(128), jax.random.normal(KEY, (8 * held, 128))
+
+    def excess(params, x):
+        return outputs(params, x)[..., 0] - 0.1
+
+    def passes(params):
+        # Each pass depends on the last, so that none is moved out of the loop.
+        def one(shift, _):
+            return 1e-9 * excess(params, x[:held] + shift).sum(), None
+
+        return jax.lax.scan(one, 0.0, length=steps)[0]
+
+    families = {
+        "Checked whole": (C.per_row(excess, x[:held]), None),
+        "New rows in each batch": (C.per_batch(excess), None),
+        "Indexed": (C.indexed(lambda params, i: excess(params, x[i]), (len(x),)), 2 * held),
+        "A working set": (C.per_row(excess, x), held),
+    }
+    options = {"steps": steps, "data": x[:held]}
+    for title, (family, checks) in families.items():
+        optimizer = cx.constrain(optax.adam(1e-3), family, checks=checks)
+        run = functools.partial(cx.run, optimizer, lambda p, _: p[0].var(), params, **options)
+        ours, forward = race(run, functools.partial(jax.jit(passes), params), repeats=2)
+        note = f"{ours.best / forward.best:.1f} passes"
+        yield Row(title, "a forward pass", ours.best / steps, forward.best / steps, note=note)

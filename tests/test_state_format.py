@@ -54,7 +54,7 @@ def with_names():
 
 
 def on_residuals():
-    inner = optax.selective_transform(optax.sgd(0.1), freeze_mask={"w": False, "b": True})
+    inner = optax.selective_transform(optax.sgd(0.1), freeze_mask={"w": False, "head": True})
     return cx.constrain(inner, cx.constraints.returned({"mean": 1, "each": None}), average=False)
 
 

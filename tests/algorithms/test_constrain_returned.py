@@ -156,7 +156,7 @@ def test_a_size_that_no_batch_has_names_index_but_a_short_last_batch_passes():
         optimizer = cx.constrain(adam(), C.per_batch(excess, size=size))
         return cx.run(optimizer, lambda x, _: bowl(x), TARGET, steps=3, data=batches)
 
-    with pytest.raises(ValueError, match="size=200.*20 constraints.*index="):
+    with pytest.raises(ValueError, match=r"size=200.*20 constraints.*index="):
         one_pass(200)
     assert one_pass(20).steps == 3
 
@@ -268,7 +268,7 @@ def test_returned_constraints_are_never_dropped_in_silence():
     optimizer = cx.constrain(optax.sgd(0.1), family)
     with pytest.raises(TypeError, match="evaluation=evaluation"):
         optimizer.update(x, optimizer.init(x), x)
-    with pytest.raises(TypeError, match="constraints.returned"):
+    with pytest.raises(TypeError, match=r"constraints\.returned"):
         cx.run(optax.sgd(0.1), lambda x: (x[0], {"a": x[1]}), x, steps=1)
     with pytest.raises(ValueError, match="holds 0"):
         cx.value_and_grad(bowl)(x, state=optax.adam(0.1).init(x))
@@ -278,5 +278,5 @@ def test_returned_constraints_are_never_dropped_in_silence():
         cx.constrain(optax.sgd(0.1), family.on("layer"))
     with pytest.raises(ValueError, match="two families"):
         C.concatenate(family, a=C.norm_bound(1.0))
-    with pytest.raises(TypeError, match="nnx.split"):
+    with pytest.raises(TypeError, match=r"nnx\.split"):
         cx.value_and_grad(bowl)(nnx.BatchNorm(2, rngs=nnx.Rngs(0)), state=optimizer.init(x))

@@ -34,13 +34,9 @@ class Position(NamedTuple):
 
 
 def accumulator(inner: optax.OptState) -> optax.MultiStepsState | None:
-    """The state of the `MultiSteps` through which all parameters pass, if there is one."""
+    """The state of the optimizer's `MultiSteps`, if it has just one."""
     found = trees.find(inner, lambda node: isinstance(node, optax.MultiStepsState))
-    if len(found) != 1:
-        return None
-    masked = trees.find(found[0].acc_grads, lambda node: isinstance(node, optax.MaskedNode))
-    # The masked leaves may be frozen, so only a second optimizer for them would be a surprise.
-    return found[0]._replace(acc_grads=None) if masked else found[0]
+    return found[0] if len(found) == 1 else None
 
 
 def accumulated(
@@ -50,8 +46,11 @@ def accumulated(
     old, new = accumulator(before), accumulator(after)
     if old is None or new is None:
         return gradient, jnp.ones((), bool)
-    if jax.tree.structure(old.acc_grads) == jax.tree.structure(gradient):
-        gradient = trees.between(trees.widen(old.acc_grads), gradient, 1 / (old.mini_step + 1))
+    (leaves, structure), means = jax.tree.flatten(gradient), jax.tree.leaves(old.acc_grads)
+    # Inside `optax.partition` it holds only some leaves, and the last call stands for the mean.
+    if len(means) == len(leaves):
+        means = trees.between(trees.widen(means), leaves, 1 / (old.mini_step + 1))
+        gradient = jax.tree.unflatten(structure, means)
     return gradient, new.gradient_step != old.gradient_step
 
 

@@ -27,7 +27,7 @@ from constrax.algorithms.constrain.penalty import Check, Penalty
 from constrax.algorithms.constrain.probe import where_frozen
 from constrax.algorithms.constrain.replicas import Replicas
 from constrax.algorithms.constrain.residuals import (
-    check_names,
+    as_declared,
     names_per_example,
     output_of,
     parts_of,
@@ -59,13 +59,13 @@ class Evaluation(Node):
     aux: PyTree
     measurements: dict[str, Measurement]
     opposing: jax.Array
-    checksum: jax.Array | None
+    checksum: jax.Array
     per_example: frozenset[str] = static()
 
     def check(self, name: str, named: Named, step: Step) -> Check:
         """A name's rows as measured. Their gradient is in that of the loss already."""
-        output, ids = output_of(name, named, self.residuals, step.extent.dtype)
-        check = _check(named, output, ids, _no_pullback, step, name in self.per_example)
+        pair = output_of(name, named, self.residuals, step.extent.dtype)
+        check = _check(named, pair, _no_pullback, step, name in self.per_example)
         return step.replicas.mean(self.measurements[name]).applied_to(check)
 
 
@@ -116,8 +116,8 @@ def value_and_grad(
 
         def forward(trained: PyTree) -> Any:
             trained = where_frozen(frozen, jax.lax.stop_gradient(trained), trained)
-            value, residuals, aux = parts_of(loss(merged(trained), *args, **kwargs), has_aux)
-            check_names(residuals, members, has_aux)
+            value, found, aux = parts_of(loss(merged(trained), *args, **kwargs), has_aux)
+            residuals = as_declared(found, members, has_aux)
             pairs = {n: output_of(n, m, residuals, step.extent.dtype) for n, m in members.items()}
             outputs = {name: output for name, (output, _) in pairs.items()}
             return replicas.local((value, outputs), axes), (value, residuals, aux, pairs)
@@ -130,7 +130,7 @@ def value_and_grad(
 
         def checked(backward: Backward, pairs: dict[str, Any]) -> dict[str, Check]:
             return {
-                name: _check(named, *pairs[name], _alone(backward, name), step, name in per_example)
+                name: _check(named, pairs[name], _alone(backward, name), step, name in per_example)
                 for name, named in members.items()
             }
 
@@ -161,8 +161,9 @@ def value_and_grad(
 
 
 def _check(
-    named: Any, output: jax.Array, ids: Any, pullback: Pullback, step: Step, per_example: bool
+    named: Any, pair: tuple[jax.Array, Any], pullback: Pullback, step: Step, per_example: bool
 ) -> Check:
+    output, ids = pair
     family = Linearized(named.residual.rows(output), pullback)
     if isinstance(named.rule, Examples):
         return named.rule.check(family, step, ids)
@@ -203,7 +204,9 @@ def _split(params: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
 
     def merged(trained: PyTree) -> PyTree:
         new = iter(jax.tree.leaves(trained))
-        return structure.unflatten([next(new) if is_trained(leaf) else leaf for leaf in leaves])
+        return jax.tree.unflatten(
+            structure, [next(new) if is_trained(leaf) else leaf for leaf in leaves]
+        )
 
     return jax.tree.map(lambda x: jnp.asarray(x) if is_trained(x) else None, params), merged
 

@@ -42,8 +42,8 @@ class Examples(NamedTuple):
     @classmethod
     def start(cls, size: int | None, dtype: np.dtype) -> "Examples":
         """The state before the first step."""
-        tables = (None if size is None else jnp.zeros(size, dtype) for _ in range(2))
-        return cls(*tables, curvature=jnp.zeros((), dtype))  # type: ignore[misc]
+        multipliers, means = (None if size is None else jnp.zeros(size, dtype) for _ in range(2))
+        return cls(multipliers, means, curvature=jnp.zeros((), dtype))
 
     def check(self, family: Constraints, step: Step, ids: jax.Array | None = None) -> Check:
         """The batch's rows. A negative id is padding."""

@@ -76,9 +76,12 @@ def is_due(
     early, last = np.array(_EARLY_BLOCKS, np.int32), calls - calls % period
     first = jnp.max(jnp.where(early <= calls, early, 0), initial=last)
     end = jnp.min(jnp.where(early > calls, early, last + period), initial=last + period)
-    fixed = np.zeros(2, np.uint32)
-    is_drawn = calls - first == Draws.at(fixed, first).integers(0, _DRAWN) % (end - first)
-    return is_drawn | is_urgent & (Draws.at(fixed, calls).integers(1, _URGENT_PERIOD) == 0)
+
+    def drawn(call: jax.Array, label: int, size: int) -> jax.Array:
+        return Draws.at(jnp.zeros(2, jnp.uint32), call).integers(jnp.int32(label), size)
+
+    is_drawn = calls - first == drawn(first, 0, _DRAWN) % (end - first)
+    return is_drawn | is_urgent & (drawn(calls, 1, _URGENT_PERIOD) == 0)
 
 
 def measure(checks: list[Check], grads: PyTree, step: Step) -> tuple[list[Measurement], jax.Array]:
@@ -226,7 +229,7 @@ def _probe(pullback: Pullback, like: jax.Array, step: Step, number: jax.Array | 
     leaves, structure = jax.tree.flatten(step.params)
     draws = Draws.at(jnp.stack(step.draws), number)
     z = [_noise(draws.fork(i), leaf) for i, leaf in enumerate(leaves)]
-    return _image(pullback, like, structure.unflatten(z), step) ** 2
+    return _image(pullback, like, jax.tree.unflatten(structure, z), step) ** 2
 
 
 def _noise(draws: Draws, like: jax.Array) -> jax.Array:

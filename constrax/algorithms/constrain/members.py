@@ -127,9 +127,9 @@ class Member(NamedTuple):
             named = named._replace(residual=residual)
         return {name: named}
 
-    def _bound(self, step: jax.Array | None) -> Any:
+    def _bound(self, step: jax.Array | None) -> jax.Array:
         """That of a returned constraint at a step, or at the end."""
-        family, bound = self.family, 0.0
+        family, bound = self.family, jnp.zeros(())
         while isinstance(family, Scheduled):
             bound += (family if step is None else family._replace(step=step)).bound
             family = family.family

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from constrax._core import reductions
 from constrax._core.reductions import root
@@ -160,8 +161,9 @@ class Ascent(NamedTuple):
 
     def at_each_step(self, rate: jax.Array) -> jax.Array:
         """The next multipliers of rows that every call checks."""
-        moved = self.at_each_call(rate)
-        return jnp.where(self.has_stepped, moved, self.penalty.check.multipliers)
+        return optax.tree.where(
+            self.has_stepped, self.at_each_call(rate), self.penalty.check.multipliers
+        )
 
     def at_each_call(self, rate: jax.Array) -> jax.Array:
         """The same for rows that take turns."""

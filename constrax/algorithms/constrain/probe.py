@@ -36,7 +36,7 @@ def frozen_leaves(optimizer: Optimizer, params: PyTree) -> Frozen:
         state = jax.eval_shape(lambda: optimizer.init(params))
         return always_zero(lambda *args: _update(optimizer, *args)[0], params, state, params)
 
-    zeros = _attempted(analysis, ())
+    zeros: Frozen = _attempted(analysis, ())
     is_mixed = len(zeros) == len(jax.tree.leaves(params)) and any(zeros) and not all(zeros)
     return zeros if is_mixed else ()
 
@@ -47,7 +47,9 @@ def where_frozen(frozen: Frozen, constants: PyTree, tree: PyTree) -> PyTree:
         return tree
     leaves, structure = jax.tree.flatten(tree)
     triples = zip(frozen, jax.tree.leaves(constants), leaves, strict=True)
-    return structure.unflatten([a.astype(b.dtype) if fixed else b for fixed, a, b in triples])
+    return jax.tree.unflatten(
+        structure, [a.astype(b.dtype) if fixed else b for fixed, a, b in triples]
+    )
 
 
 def without_frozen(frozen: Frozen, tree: PyTree) -> PyTree:

@@ -76,12 +76,12 @@ def local(tree: PyTree, axes: Sequence[Hashable]) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
-def checksum(tree: PyTree) -> jax.Array | None:
-    """A number that tells the batches of replicas apart; None where there are no replicas."""
-    if not _device_axes():
-        return None
+def checksum(tree: PyTree) -> jax.Array:
+    """A number that tells the batches of replicas apart; 0 where there are no replicas."""
     total = jnp.zeros((), jnp.float32)
-    for leaf in trees.find(tree, lambda node: isinstance(node, jax.Array)):
+    for leaf in (
+        trees.find(tree, lambda node: isinstance(node, jax.Array)) if _device_axes() else ()
+    ):
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         # Weights by place, since the plain sum of one-hot rows is the same for any.

@@ -56,6 +56,7 @@ def output_of(
 
 
 def state_that_returns(state: PyTree) -> ConstrainState:
+    """The one state of `constrain` with returned constraints, wherever it sits."""
     found = trees.find(state, lambda node: isinstance(node, ConstrainState))
     found = [node for node in found if node.returned()]
     if len(found) != 1:
@@ -70,7 +71,8 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 
 
-def check_names(residuals: Any, members: dict[str, Any], has_aux: bool) -> None:
+def as_declared(residuals: Any, members: dict[str, Any], has_aux: bool) -> dict[str, PyTree]:
+    """The residuals, once they are known to have the declared names."""
     if residuals is None:
         form = "((value, residuals), aux)" if has_aux else "(value, residuals)"
         raise TypeError(f"loss must return {form}, with residuals named {sorted(members)}")
@@ -79,6 +81,7 @@ def check_names(residuals: Any, members: dict[str, Any], has_aux: bool) -> None:
             f"loss returned residuals named {sorted(residuals)}, but constraints.returned "
             f"declared {sorted(members)}; anything else belongs in aux, with has_aux=True"
         )
+    return residuals
 
 
 def names_per_example(
@@ -99,7 +102,7 @@ def names_per_example(
 
     def on_doubled_batch() -> PyTree:
         doubled = [jnp.concatenate([x, x]) if rows(x) & lengths else x for x in leaves]
-        args, kwargs = structure.unflatten(doubled)
+        args, kwargs = jax.tree.unflatten(structure, doubled)
         return parts_of(loss(params, *args, **kwargs), has_aux)[1]
 
     try:
@@ -115,8 +118,8 @@ def final_rows(
 ) -> tuple[jax.Array, dict[str, tuple[Rows, bool]]]:
     """The loss; by name, the rows under their final bounds and whether each is one example's."""
     members = state_that_returns(state).returned()
-    value, residuals, _ = parts_of(loss(params, *args), has_aux)
-    assert residuals is not None
+    value, returned, _ = parts_of(loss(params, *args), has_aux)
+    residuals = as_declared(returned, members, has_aux)
     per_example = names_per_example(loss, (params, args, {}), has_aux, members, residuals)
     found = {}
     for name, named in members.items():
