@@ -31,7 +31,8 @@ def returned(
         >>> import jax.numpy as jnp, optax, constrax as cx
         >>> def loss(x):
         ...     return jnp.sum((x - 2) ** 2), {"budget": x.sum() - 1}
-        >>> optimizer = cx.constrain(optax.adam(0.01), cx.constraints.returned({"budget": 1}))
+        >>> adam = optax.adam(optax.cosine_decay_schedule(0.01, 2000))
+        >>> optimizer = cx.constrain(adam, cx.constraints.returned({"budget": 1}))
         >>> result = cx.run(optimizer, loss, jnp.zeros(2), steps=2000)
         >>> print(result.solution.round(2), cx.multipliers(result.state)["budget"].round(2))
         [0.5 0.5] 3.0

@@ -131,7 +131,7 @@ def constrain(
             step = step.opposed_by(trees.norm(without_frozen(frozen, state.normals[-1])))
 
         total = Penalized.of(trees.widen(grads), families, state, step, extra)
-        waiting = _with_plateaus_restarted(state.inner, total.is_unsettled)
+        waiting = _with_plateaus_restarted(state.inner, total.overrules(grads))
         gradient = trees.cast_like(total.gradient, grads)
         updates, moved = inner.update(gradient, waiting, params, **extra)
         gradient, has_stepped = accumulation.accumulated(total.gradient, waiting, moved)

@@ -33,6 +33,8 @@ _FILTER_MARGIN = 2.5
 # That rate is reached at this share of the run, or at once if a value is this many standard
 # deviations from its bound.
 _RAMP, _CLEAR_EVIDENCE = 0.5, 10.0
+# A model with at most this many parameters has little to learn first, and starts at that rate.
+_SMALL_MODEL = 30
 # A multiplier's logarithm moves by up to this over the run's length in a step, fading to 0,
 _RELATIVE_RATE = 14.0
 # if it is at least one part in this many from its own recent mean,
@@ -136,26 +138,24 @@ class Estimated(NamedTuple):
         step, noise = penalty.step, reductions.root(self.variance)
         damped = 1 / (1 / step.response.integral_rate + _FILTER_MARGIN / filter_rate)
         gap = jnp.abs(penalty.check.rows.values())
-        # What passes for noise may be the steps themselves, of which one direction in d counts.
-        motion = reductions.root(self._squared_motion(step) / trees.size(step.params))
-        signal = jnp.maximum(gap / _CLEAR_EVIDENCE, motion)
-        ramp = jnp.maximum(ratio_where(signal < noise, signal, noise, 1), step.progress / _RAMP)
+        evidence = ratio_where(gap < _CLEAR_EVIDENCE * noise, gap / _CLEAR_EVIDENCE, noise, 1)
+        ramp = jnp.maximum(evidence, step.progress / _RAMP) ** 2
+        smallness = min(_SMALL_MODEL / max(trees.size(step.params), 1), 1)
+        ramp = jnp.clip(ramp, smallness, 1)
         term = penalty.rho * jnp.maximum(gap, _LEAST_EVIDENCE * noise)
         drift = _DRIFT * jnp.abs(self.multipliers - self.mean_multipliers)
         size = jnp.minimum(jnp.abs(self.multipliers), drift) * reductions.root(self.squared_norms)
         change = (1 - step.progress) * _RELATIVE_RATE / step.horizon * size
         relative = ratio_where(term > TINY, change, term, 0)
-        return jnp.clip(relative, jnp.minimum(ramp, 1) ** 2 * damped, _FASTEST * damped)
-
-    def _squared_motion(self, step: Step) -> jax.Array:
-        """The square of what a step along each row's gradient does to its value."""
-        # With an exact loss, steps vanish wherever the multipliers balance it, right or wrong.
-        unopposed = step.step_size * _TYPICAL_GRADIENT * step.response.peak_gradient
-        return jnp.maximum(step.response.squared_step, unopposed**2) * self.squared_norms
+        # A small model's norm is right unless the filter has found noise.
+        fastest = 1 + (_FASTEST - 1) * (1 - smallness * filter_rate)
+        return jnp.clip(relative, ramp * damped, fastest * damped)
 
     def _gain(self, step: Step) -> jax.Array:
         """The filter's steady gain for each row."""
-        motion = self._squared_motion(step)
+        # With an exact loss, steps vanish wherever the multipliers balance it, right or wrong.
+        unopposed = step.step_size * _TYPICAL_GRADIENT * step.response.peak_gradient
+        motion = jnp.maximum(step.response.squared_step, unopposed**2) * self.squared_norms
         gain = reductions.root(ratio_where(motion < self.variance, motion, self.variance, 1))
         steps = step.position.steps.astype(gain.dtype)
         return jnp.maximum(gain, 1 / (_LONGEST_FILTER + _FILTER_GROWTH * steps))

@@ -22,9 +22,14 @@ from constrax.algorithms.constrain.members import Member, evaluation_in
 from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where, share_within
 from constrax.algorithms.constrain.penalty import Ascent, Check, Penalty
 from constrax.algorithms.constrain.probe import without_frozen
-from constrax.algorithms.constrain.response import GRADIENT_RATIO, opposing_slope
+from constrax.algorithms.constrain.response import opposing_slope
 from constrax.algorithms.constrain.state import ConstrainState
 from constrax.algorithms.constrain.step import Step
+
+# Enough to overrule the loss's gradient, and too little to swamp an adaptive optimizer's moments.
+_CLIPPING_RATIO = 4.0
+# Multipliers take some hundred steps to settle, in which the loss swings with them.
+_SETTLING_STEPS = 1000
 
 
 class Penalized(NamedTuple):
@@ -81,16 +86,19 @@ class Penalized(NamedTuple):
         step = step.opposed_by(opposing_slope(grads, added))
         return cls(optax.tree.scale(share, total), share < 1, penalties, tuple(warm_starts), step)
 
-    @property
-    def is_unsettled(self) -> jax.Array:
-        """Whether a row is violated by more than the optimizer covers in its usual delay."""
+    def overrules(self, grads: PyTree) -> jax.Array:
+        """Whether the loss may be meant to rise.
+
+        The gradient shows that, unless it came with returned constraints in it. A row that is
+        violated by more than the optimizer covers in its usual delay shows it too.
+        """
         response, farthest = self.step.response, jnp.zeros(())
+        is_early = bool(self.penalties) & (self.step.position.steps < _SETTLING_STEPS)
         for check in (penalty.check for penalty in self.penalties.values()):
             distance = reductions.largest(check.rows.values() * check.inverse_norms)
-            farthest = jnp.maximum(farthest, distance)
-        return self.step.replicas.mean(farthest) > response.delay * reductions.root(
-            response.squared_step
-        )
+            farthest = jnp.maximum(farthest, self.step.replicas.mean(distance))
+        is_far = farthest > response.delay * reductions.root(response.squared_step)
+        return is_early | is_far | (opposing_slope(grads, self.gradient) > 0)
 
     def next_state(
         self, state: ConstrainState, members: list[Member], has_stepped: jax.Array
@@ -151,7 +159,7 @@ def _clipping_norm(
     grads: PyTree, checks: list[Check], parts: tuple[PyTree, ...], step: Step
 ) -> jax.Array:
     """Large multipliers on curved rows would make plain descent diverge, and deafen Adam."""
-    norm = jnp.maximum(step.limit, GRADIENT_RATIO * trees.norm(grads))
+    norm = jnp.maximum(step.limit, _CLIPPING_RATIO * trees.norm(grads))
     for check, part in zip(checks, parts, strict=True):
         if check.is_noisy:
             # But clipping a noisy gradient would bias it against the rare batches that matter.

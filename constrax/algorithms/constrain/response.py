@@ -24,9 +24,9 @@ _STEP_MEMORY = 50
 _PEAK_DECAY = 0.999
 # The limit over that peak, at the start of a run and at its end. The first overrules the loss but
 # leaves it a say in which parameters give way. The second makes sure that the bound is reached.
-_FIRST_RATIO, _LAST_RATIO = 2.0, 8.0
-# Enough to overrule the loss's gradient, and too little to swamp an adaptive optimizer's moments.
-GRADIENT_RATIO = 4.0
+_FIRST_RATIO, _LAST_RATIO = 2.0, 26.0
+# That ratio in the middle of a run.
+_MIDDLE_RATIO = 8.0
 # The share of the norm of the loss's gradient that opposes a constraint even if it is all noise.
 _NOISE_SHARE = 0.25
 # The share of the parameters' norm that a penalty may move them in one step, whatever the loss.
@@ -124,7 +124,7 @@ class Response(NamedTuple):
         """
         decayed = jnp.minimum(self.step_size / self.linear_step_size, 1)
         linear = jnp.minimum(self.linear_limit, self.within_reach(extent) * decayed)
-        ratio = _FIRST_RATIO + (_LAST_RATIO - _FIRST_RATIO) * progress
+        ratio = _FIRST_RATIO + (_LAST_RATIO - _FIRST_RATIO) * progress**2
         return jnp.maximum(ratio * self.peak_gradient, linear)
 
     def loaded_step_size(self, limit: jax.Array) -> jax.Array:
@@ -133,7 +133,7 @@ class Response(NamedTuple):
         Near rest, a sign-based optimizer takes full steps on a vanishing gradient. Its η grows
         without bound and a penalty would fade, so η counts as that on the loss's gradient.
         """
-        on_loss = root(self.squared_step) * GRADIENT_RATIO / limit
+        on_loss = root(self.squared_step) * _MIDDLE_RATIO / limit
         capped = (self.sign_based > 0) & (self.squared_step > TINY)
         return jnp.where(capped, jnp.minimum(self.step_size, on_loss), self.step_size)
 
