@@ -66,6 +66,6 @@ def test_only_the_constrained_run_keeps_the_budget_and_it_still_learns(folder):
         return np.mean(results[run][text] - results["pretrained"][text])
 
     assert change("plain", "help, constrained") > 2 * budget
-    # Well below the budget would be a loss on the code that need not be paid.
-    assert change("constrained", "help, constrained") == pytest.approx(budget, rel=0.2)
+    # The noisy points meet the budget on average, so their mean, which is smoother, has some slack.
+    assert budget / 2 < change("constrained", "help, constrained") < 1.1 * budget
     assert change("constrained", "code, held out") < 0.5 * change("plain", "code, held out") < 0

@@ -144,7 +144,7 @@ def _pulled_back(check: Check, step: Step) -> tuple[Penalty, PyTree]:
         gradient = optax.tree.scale(check.curvature / curvature, gradient)
     elif not check.is_noisy:
         # That of n unit rows is at most n. More shows that their gradients have grown.
-        used = weights != 0
+        used = penalty.is_active
         growth = jnp.maximum(quotient / jnp.maximum(jnp.sum(used, dtype=squares.dtype), 1), 1)
         norms = jnp.where(used, growth, 1) * check.squared_norms
         curvature = jnp.maximum(check.curvature, quotient / growth)

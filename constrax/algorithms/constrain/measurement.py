@@ -128,7 +128,7 @@ def penalty_direction(check: Check, step: Step) -> tuple[jax.Array, jax.Array, j
     # With no row active, the next to be is not known, and so all count.
     idle = ~jnp.any(terms != 0)
     terms = jnp.where(idle, check.rows.side(), terms)
-    return terms / jnp.max(jnp.abs(terms)), idle | (penalty.weights != 0), idle
+    return terms / jnp.max(jnp.abs(terms)), idle | penalty.is_active, idle
 
 
 def _unit(direction: PyTree) -> PyTree:

@@ -119,6 +119,11 @@ class Penalty(NamedTuple):
         return cls(check, step, multipliers, rho, term, shares * share_within(limit, length))
 
     @property
+    def is_active(self) -> jax.Array:
+        """Which rows count. A weight would not tell, since rounding decides whether it is 0."""
+        return (self.multipliers != 0) | (self.term != 0)
+
+    @property
     def weights(self) -> jax.Array:
         """The weight of each row's own gradient."""
         change = self.shares * self.term * self.check.inverse_norms
