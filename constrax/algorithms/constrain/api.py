@@ -106,7 +106,8 @@ def constrain(
         points = RecentAverageState.start(params if average else None)
         return ConstrainState(
             inner=inner.init(params),
-            response=Response.start(inner, params, frozen).pack(),
+            # As one program, since each of its many small operations would be compiled alone.
+            response=jax.jit(lambda: Response.start(inner, params, frozen).pack())(),
             members=members.start(families, params, frozen, budget, Draws.at(seed, 0)),
             warm_starts=tuple(() if m.returned else m.family.warm_start(params) for m in families),
             normals=tuple(zeros() for _ in terms),

@@ -1,5 +1,6 @@
 """Trying the wrapped optimizer on made-up gradients, to learn what it does to real ones."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeAlias, TypeVar
 
@@ -66,27 +67,35 @@ def trial_steps(
         For each of `MAGNITUDES`, the steps on a constant gradient that then turns and halves. And
         for each of `COUNTS`, the first step if the schedules stood at that count.
     """
-    small = jax.tree.map(lambda x: jnp.zeros((1,) * x.ndim, trees.working_dtype(x)), params)
-    signs = np.repeat(np.array([1, -0.5], np.float32), TEST_STEPS)
-    sizes = np.array([leaf.size for leaf in jax.tree.leaves(params)]) * ~np.array(frozen or False)
+    leaves, structure = jax.tree.flatten(params)
+    sizes = np.array([leaf.size for leaf in leaves]) * ~np.array(frozen or False)
     watched = np.argsort(-sizes, kind="stable")[:_WATCHED_LEAVES]
-    # Both tests are runs of one program.
+    small = [jnp.zeros((1,) * leaf.ndim, trees.working_dtype(leaf)) for leaf in leaves]
+    # Most optimizers take None for the other leaves, which then need not be traced.
+    for kept in [x if i in watched else None for i, x in enumerate(small)], small:
+        test = functools.partial(_runs, optimizer, jax.tree.unflatten(structure, kept))
+        if (steps := _attempted(jax.jit(test), None)) is not None:
+            return steps[: len(MAGNITUDES)], steps[len(MAGNITUDES) :, 0]
+    return jnp.zeros((len(MAGNITUDES), 2 * TEST_STEPS)), jnp.zeros(len(COUNTS))
+
+
+def _runs(optimizer: Optimizer, params: PyTree) -> jax.Array:
+    """Both tests as runs of one program, which records the largest entry of each step."""
+    signs = np.repeat(np.array([1, -0.5], np.float32), TEST_STEPS)
     magnitudes = np.r_[MAGNITUDES, np.ones(len(COUNTS), np.float32)]
     counts = np.r_[np.zeros(len(MAGNITUDES), np.int32), COUNTS]
 
     def call(state: optax.OptState, entry: jax.Array) -> tuple[optax.OptState, jax.Array]:
-        updates, moved = _update(optimizer, optax.tree.full_like(small, entry), state, small)
-        entries = trees.flat([jax.tree.leaves(updates)[i] for i in watched])
+        updates, moved = _update(optimizer, optax.tree.full_like(params, entry), state, params)
+        entries = trees.flat(updates)
         return trees.cast_like(moved, state), entries[jnp.argmax(jnp.abs(entries))]
 
     def run(magnitude: jax.Array, count: jax.Array) -> jax.Array:
-        start = _with_schedules_at(count, optimizer.init(small))
+        start = _with_schedules_at(count, optimizer.init(params))
         step = _whole_update(silenced(call, start, magnitude))
         return jax.lax.scan(step, start, magnitude * signs)[1]
 
-    nothing = jnp.zeros((len(counts), len(signs)))
-    steps = _attempted(lambda: jax.jit(jax.vmap(run))(magnitudes, counts), nothing)
-    return steps[: len(MAGNITUDES)], steps[len(MAGNITUDES) :, 0]
+    return jax.vmap(run)(magnitudes, counts)
 
 
 def _with_schedules_at(count: jax.Array, state: optax.OptState) -> optax.OptState:
