@@ -77,8 +77,8 @@ def test_frozen_leaves_are_those_whose_update_is_always_zero(optimizer, frozen):
 
 def test_measurements_are_seldom_and_line_up_with_no_period():
     due = np.flatnonzero(jax.vmap(is_due)(jnp.arange(1000 * PERIOD)))
-    np.testing.assert_array_equal(np.histogram(due, [0, 1, 4, 16, 64, 127.5])[0], 1)
-    np.testing.assert_array_equal(due[4:] // PERIOD, np.arange(1, 1000))
+    np.testing.assert_array_equal(due[:5], [0, 1, 4, 16, 64])
+    np.testing.assert_array_equal(np.bincount(due // PERIOD)[2:], np.ones(998))
     for period in (2, 3, 7, 16, 63, 64):
         assert len(set(due % period)) == period
 

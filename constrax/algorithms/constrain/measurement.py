@@ -27,9 +27,7 @@ from constrax.constraints.schedules import Scheduled
 # One call in this many measures, which then adds under a tenth to a run.
 PERIOD = 64
 # Norms change fastest at the start.
-_EARLY_BLOCKS = 1, 4, 16, 64
-# The range of the draw that picks a call, far longer than any block.
-_DRAWN = 2**16
+_EARLY_CALLS = 0, 1, 4, 16, 64
 # One in this many does while a rule says that it is urgent.
 _URGENT_PERIOD = 4
 # Random directions in a measurement. Four give a row's squared norm to about 70%. Up to so many
@@ -68,20 +66,18 @@ def is_due(
 ) -> jax.Array:
     """Whether a call measures.
 
-    The calls fall into blocks that begin at 0, 1, 4, 16, 64 and every multiple of the period, and
-    one of each block measures. It is drawn at random, so that batches which take turns are all
-    seen. The draws are the same for every key, since under `vmap` all runs pay for a measurement
-    that any of them makes.
+    A few early calls do, and after the first period one call of each. It is drawn at random, so
+    that batches which take turns are all seen. The draws are the same for every key, since under
+    `vmap` all runs pay for a measurement that any of them makes.
     """
-    early, last = np.array(_EARLY_BLOCKS, np.int32), calls - calls % period
-    first = jnp.max(jnp.where(early <= calls, early, 0), initial=last)
-    end = jnp.min(jnp.where(early > calls, early, last + period), initial=last + period)
 
     def drawn(call: jax.Array, label: int, size: int) -> jax.Array:
         return Draws.at(jnp.zeros(2, jnp.uint32), call).integers(jnp.int32(label), size)
 
-    is_drawn = calls - first == drawn(first, 0, _DRAWN) % (end - first)
-    return is_drawn | is_urgent & (drawn(calls, 1, _URGENT_PERIOD) == 0)
+    block, place = jnp.divmod(calls, period)
+    is_early = jnp.any(calls == np.array(_EARLY_CALLS, np.int32))
+    is_drawn = (block > 0) & (place == drawn(block, 2, period))
+    return is_early | is_drawn | is_urgent & (drawn(calls, 1, _URGENT_PERIOD) == 0)
 
 
 def measure(checks: list[Check], grads: PyTree, step: Step) -> tuple[list[Measurement], jax.Array]:

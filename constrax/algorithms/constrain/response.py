@@ -25,8 +25,6 @@ _PEAK_DECAY = 0.999
 # The limit over that peak, at the start of a run and at its end. The first overrules the loss but
 # leaves it a say in which parameters give way. The second makes sure that the bound is reached.
 _FIRST_RATIO, _LAST_RATIO = 2.0, 26.0
-# That ratio in the middle of a run.
-_MIDDLE_RATIO = 8.0
 # The share of the norm of the loss's gradient that opposes a constraint even if it is all noise.
 _NOISE_SHARE = 0.25
 # The share of the parameters' norm that a penalty may move them in one step, whatever the loss.
@@ -133,7 +131,7 @@ class Response(NamedTuple):
         Near rest, a sign-based optimizer takes full steps on a vanishing gradient. Its η grows
         without bound and a penalty would fade, so η counts as that on the loss's gradient.
         """
-        on_loss = root(self.squared_step) * _MIDDLE_RATIO / limit
+        on_loss = root(self.squared_step) / jnp.clip(self.peak_gradient, self.linear_limit, limit)
         capped = (self.sign_based > 0) & (self.squared_step > TINY)
         return jnp.where(capped, jnp.minimum(self.step_size, on_loss), self.step_size)
 
