@@ -20,11 +20,14 @@ from constrax._core import reductions, trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.examples import VISIT_RATE
-from constrax.algorithms.constrain.measurement import is_affine, tracked_norms
+from constrax.algorithms.constrain.measurement import is_affine, is_linear, tracked_norms
 from constrax.algorithms.constrain.numerics import share_within
 from constrax.algorithms.constrain.penalty import Ascent, Check, Outcome, pressure, warm_up
 from constrax.algorithms.constrain.step import Step
 from constrax.constraints import Constraints
+
+# Remembered rows act for a whole pass, so a norm that a probe has underestimated needs a margin.
+_PROBED_MARGIN = 0.5
 
 
 class Slots(NamedTuple):
@@ -158,11 +161,12 @@ class WorkingSet(NamedTuple):
             worst = jnp.maximum(reductions.largest(values), self.waiting.violation)
             return Outcome(state._replace(curvature=check.curvature), worst, values, slots.indices)
 
+        margin = _PROBED_MARGIN if linear and not is_linear(family, step.params) else 1
         return Check(
             *(rows, pullback, multipliers, squared_norms, self.curvature),
             count=chosen.checks(step.params),
             finish=finish,
-            penalty_scale=warm_up(step, linear) / jnp.minimum(weight, step.response.carry),
+            penalty_scale=margin * warm_up(step, linear) / jnp.minimum(weight, step.response.carry),
             remembered=(self.waiting.force, remembered_weights) if linear else None,
         )
 
