@@ -8,6 +8,7 @@ least fill, and each new set of values only repeats the arithmetic. Solutions ar
 the next Newton step starts from exact residuals, and so does that anyway.
 """
 
+import contextlib
 import threading
 from typing import Any
 
@@ -53,7 +54,7 @@ class Factorization:
         self._upper = scipy.sparse.csc_matrix(layout, (size, size))
         self._solver: Any = None
         self._values = np.zeros(0)
-        self._factored = False
+        self._pivots: np.ndarray | None = None
         self._lock = threading.Lock()
 
     def cost(self) -> float:
@@ -83,31 +84,31 @@ class Factorization:
         step, y = jnp.split(host.call(self._solve, like, _packed(blocks), right), [self._width])
         return step, (y - offsets) / weights
 
-    def _factorize(self, values: np.ndarray) -> bool:
+    def _factorize(self, values: np.ndarray) -> np.ndarray | None:
+        """The pivots, or None if there are no factors."""
         import qdldl
 
         if not np.array_equal(values, self._values):
-            self._values = values.copy()
+            self._values, self._pivots = values.copy(), None
             self._upper.data[:] = np.bincount(self._slots, values, self._upper.nnz + 1)[:-1]
-            try:
+            # At a pivot of 0 the constructor raises. `update` only stops, and leaves old factors.
+            with contextlib.suppress(RuntimeError, ValueError):
                 if self._solver is None:
                     self._solver = qdldl.Solver(self._upper, upper=True)
                 else:
                     self._solver.update(self._upper, upper=True)
-                self._factored = True
-            except (RuntimeError, ValueError):  # A pivot is exactly 0.
-                self._factored = False
-        return self._factored
+                pivots = self._solver.factors()[1]
+                self._pivots = pivots if np.all(np.abs(pivots) > 0) else None
+        return self._pivots
 
     def _inertia(self, values: np.ndarray) -> np.ndarray:
         with self._lock:
-            if not self._factorize(values):
-                return np.asarray(False)
-            return np.asarray(np.count_nonzero(self._solver.factors()[1] > 0) == self._width)
+            pivots = self._factorize(values)
+        return np.asarray(pivots is not None and np.count_nonzero(pivots > 0) == self._width)
 
     def _solve(self, values: np.ndarray, right: np.ndarray) -> np.ndarray:
         with self._lock:
-            if not self._factorize(values):
+            if self._factorize(values) is None:
                 return np.zeros_like(right)
             return self._solver.solve(right.astype(np.float64, copy=False))
 
