@@ -37,6 +37,11 @@ TEXTS = {
     "reuters": ("Reuters", "reuters", None, 2000, 600, 9947),
     "news20": ("news20 sample", "news20-multiclass.gz", "news20.multiclass", 1500, 500, 62061),
 }
+_WINE_COLUMNS = [
+    *("fixed acidity", "volatile acidity", "citric acid", "residual sugar", "chlorides"),
+    *("free sulfur dioxide", "total sulfur dioxide", "density", "pH", "sulphates", "alcohol"),
+    "quality",
+]
 _ADULT_NUMBERS = ["age", "education-num", "capital-gain", "capital-loss", "hours-per-week"]
 # With fewer, one person moves a group's recall by over a point.
 _FEWEST_POSITIVES = 100
@@ -281,7 +286,7 @@ def _cells(path):
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', next(iter(lines.values()), ""), re.IGNORECASE)
     if declared:
         del lines[min(lines)]
-    delimiter = declared[1] if declared else max(";\t,", key="".join(lines.values()).count)
+    delimiter = declared[1] if declared else _delimiter(lines.values())
     _require(len(lines), "it is empty")
     rows = [
         next(csv.reader([x], delimiter=delimiter, skipinitialspace=True)) for x in lines.values()
@@ -289,13 +294,51 @@ def _cells(path):
     cells = pd.DataFrame(zip(*itertools.zip_longest(*rows, fillvalue=""), strict=True), list(lines))
     cells = cells.apply(lambda column: column.str.strip())
     filled = (cells != "").sum(axis=1)
-    title = (2 * filled <= filled.max()) & pd.to_numeric(cells[0], errors="coerce").isna()
+    title = (2 * filled <= filled.max()) & ~cells[0].str.fullmatch(r"[-+]?[\d.,]+")
     cells = cells[~title.cummin()]
     return cells.loc[:, (cells != "").any()]
 
 
+def _delimiter(lines):
+    """Commas may be decimal marks, so another delimiter that most lines have comes first."""
+    bare = [re.sub(r'"[^"]*"', "", line) for line in lines]
+    usual = [mark for mark in ";\t" if 2 * sum(mark in line.strip() for line in bare) > len(bare)]
+    return max(usual or ";\t,", key="".join(bare).count)
+
+
+def _columns(cells, names):
+    """The rows below any header, with the columns in the order of `names`.
+
+    A header that has all the names may have others too. Without one, the order must be right.
+    """
+    wanted, header = (
+        [re.sub(r"[\W_]", "", x.lower()) for x in row] for row in (names, cells.iloc[0])
+    )
+    if missing := [name for name, key in zip(names, wanted, strict=True) if header.count(key) != 1]:
+        placed = [header[i : i + 1] == [key] for i, key in enumerate(wanted) if key in header]
+        fits = len(header) == len(names)
+        _require(not placed or (fits and all(placed)), f"it needs one column headed {missing[0]!r}")
+        _require(
+            fits, f"it has {len(header)} columns, not {len(names)}, and no header to name them"
+        )
+        return (cells[1:] if placed else cells).set_axis(names, axis=1)
+    return cells.iloc[1:, [header.index(key) for key in wanted]].set_axis(names, axis=1)
+
+
+def _with_points(cells):
+    """Numbers with a point for decimals. What may mean either, as 1,234 alone does, is left."""
+
+    def some(pattern):
+        return any(re.fullmatch(f"[-+]?{pattern}", cell) for cell in cells.to_numpy().flat)
+
+    if some(r"(?![1-9]\d{0,2},\d{3}$)[\d.\s']*,\d+([eE].*)?") and not some(r"[\d,]*\.\d+"):
+        cells = cells.map(lambda cell: cell.translate(str.maketrans(",.", ".,")))
+    grouped = re.compile(r"[-+]?\d{1,3}([,\s']\d{3})+\.\d+")
+    return cells.map(lambda x: re.sub(r"[^-+\d.]", "", x) if grouped.fullmatch(x) else x)
+
+
 def _numbers(cells):
-    numbers = cells.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    numbers = _with_points(cells).apply(pd.to_numeric, errors="coerce").to_numpy(float)
     for row, column in np.argwhere(~np.isfinite(numbers))[:1]:
         raise ValueError(
             f"row {cells.index[row] + 1} has {cells.iat[row, column]!r} where a number "
@@ -305,11 +348,9 @@ def _numbers(cells):
 
 
 def _read_wine(path):
-    cells = _cells(path)
-    _require(cells.shape[1] == 12, f"it has {cells.shape[1]} columns, not 12")
-    table = _numbers(cells[1:] if cells.iat[0, 11].lower() == "quality" else cells)
+    table = _numbers(_columns(_cells(path), _WINE_COLUMNS))
     _require(len(table), "it has no rows")
-    _require(np.isin(table[:, 11], range(11)), "its last column is not a score from 0 to 10")
+    _require(np.isin(table[:, 11], range(11)), "its quality is not a score from 0 to 10")
     return table
 
 
@@ -322,10 +363,7 @@ def _read_demand(path):
 
 
 def _read_adult(path):
-    people = _cells(path)
-    _require(people.shape[1] == 15, f"it has {people.shape[1]} columns, not 15")
-    people = (people[1:] if people.iat[0, 0].lower() == "age" else people).copy()
-    people.columns = _ADULT_COLUMNS
+    people = _columns(_cells(path), _ADULT_COLUMNS).copy()
     people[_ADULT_NUMBERS] = _numbers(people[_ADULT_NUMBERS])
     people["income"] = people["income"].str.removesuffix(".")
     for column, allowed in (("income", ["<=50K", ">50K"]), ("sex", ["Female", "Male"])):

@@ -13,6 +13,10 @@ WINE = "uci/winequality-white.csv"
 CANCER = "libsvm/breast-cancer_scale"
 DEMAND = "electricity/PRICE_AND_DEMAND_202404_NSW1.csv"
 WINES = "1,2,3,4,5,6,7,8,9,10,0.5,6\n2,3,4,5,6,7,8,9,10,11,1.5,4\n"
+HEADED_WINES = (
+    "fixed acidity,volatile acidity,citric acid,residual sugar,chlorides,free sulfur dioxide,"
+    f"total sulfur dioxide,density,pH,sulphates,alcohol,quality\n{WINES}"
+)
 PEOPLE = (
     "30, ?, 1, HS-grad, 9, Divorced, Sales, Wife, White, Female, 0, 0, 40, Peru, <=50K\n"
     "50, Private, 2, Masters, 14, Widowed, Sales, Husband, Black, Male, 9, 0, 60, ?, >50K\n"
@@ -116,10 +120,19 @@ def test_a_wrong_folder_or_name_is_an_error(datasets, monkeypatch, tmp_path):
         f"sep=:\nWines\n{WINES.replace(',', ':')}",
         WINES.replace("\n", ",\n"),
         WINES.replace("4\n", "4,\n"),
+        WINES.replace(",", ";").replace(".", ","),
+        WINES.replace(",", "\t").replace(".", ","),
+        WINES.replace("0.5", '"0,5"').replace("1.5", '"1,5"'),
+        "\n".join(",".join(line.split(",")[::-1]) for line in HEADED_WINES.splitlines()),
+        "\n".join(
+            f"{x},{line}" for x, line in zip(("Id", 7, 8), HEADED_WINES.splitlines(), strict=True)
+        ),
+        HEADED_WINES.upper().replace(" ", "_").replace("\n", ",white\n"),
     ],
     ids=[
         *("plain", "marked", "wide", "compressed", "headed", "titled", "padded title"),
         *("declared", "declared and titled", "empty column", "one empty cell"),
+        *("decimal commas", "and tabs", "quoted commas", "reversed", "numbered", "renamed"),
     ],
 )
 def test_wine_reads_the_same_however_it_was_saved(datasets, put, content):
@@ -132,7 +145,11 @@ def test_wine_reads_the_same_however_it_was_saved(datasets, put, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (WINES.replace(",", ";").replace(".", ","), "row 1 has '0,5'"),
+        (WINES.replace(",", ";").replace(".", ",", 1), "row 1 has '0,5'"),
+        (WINES.replace(",", ";").replace("0.5", "1,234").replace("1.5", "2"), "row 1 has '1,234'"),
+        (WINES.replace("\n", ",1\n"), "13 columns"),
+        (HEADED_WINES.replace("density,pH", "pH,mass"), "headed 'density'"),
+        (HEADED_WINES.replace("\n", ",pH\n"), "one column headed 'pH'"),
         ("#DIV/0!" + WINES[1:], "row 1 has '#DIV/0!'"),
         (WINES[:-4], "row 2 has ''"),
         (f"7.5\n{WINES}", "row 1 has ''"),
@@ -190,6 +207,8 @@ def test_demand_is_found_by_its_heading(datasets, put):
     put(DEMAND, "RRP,TOTALDEMAND\n58,6598.5\n-3,7000\n")
     assert datasets.electricity_demand().values.tolist() == [6598.5, 7000]
     put(DEMAND, "sep=;\nApril 2024\nRRP;TOTALDEMAND\n58;6598.5;\n-3;7000;\n")
+    assert datasets.electricity_demand().values.tolist() == [6598.5, 7000]
+    put(DEMAND, "RRP;TOTALDEMAND\n58,1;6.598,5\n-3,2;7000,0\n")
     assert datasets.electricity_demand().values.tolist() == [6598.5, 7000]
     put(DEMAND, "RRP,TOTALDEMAND\n58,6598.5\n-3,7000\n,13598.5\n")
     with pytest.raises(ValueError, match="a total"):
