@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import chex
+import jax
 
 PyTree: TypeAlias = Any
-Scalar: TypeAlias = chex.Numeric
-"""A real number, which may be a tracer."""
+Scalar: TypeAlias = jax.Array | float | Any
+"""A real number, which may be a tracer or one of NumPy's."""
 Schedule: TypeAlias = Callable[[Any], Any]
 Rate: TypeAlias = Scalar | Schedule
 """A number, or an optax schedule from the step count (0 at first) to a number."""
