@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
-from constrax._compile import guards, internals
+from constrax._compile import guards, internals, manual_axes
 from constrax._compile.cache import Cache
 from constrax._compile.staging import Staged, is_dynamic, remembered, stage
 from constrax._compile.templates import DRIVER
 from constrax._core.node import Node
-from constrax._core.transfer import auto_sharded, has_explicit_axes
+from constrax._core.transfer import as_it_is_now, auto_sharded, has_explicit_axes
 from constrax._core.types import PyTree
 
 # A program takes some megabytes.
@@ -52,13 +52,12 @@ def call(
     quick = quick and not internals.transformed()
     key = fn, rest, tuple(map(type, rest.leaves)), tuple(static.items()), quick
     plain = all(isinstance(leaf, int | str | enum.Enum | None) for leaf in rest.leaves)
-    known = _programs.get(key) if plain else None
 
-    def attempt(static: dict[str, Hashable], program: Any = None) -> PyTree:
-        if program is not None:
+    def attempt(static: dict[str, Hashable], arrays: list[Any]) -> PyTree:
+        if plain and (program := _programs.get(key)) is not None:
             return program(arrays)
         if not plain or holds_code(rest.structure):
-            return prepare(fn, *args, **static)()
+            return _prepared(fn, rest, static, arrays)()
         program = jax.jit(
             _of_arrays(fn, rest, static), compiler_options=_quick() if quick else None
         )
@@ -67,11 +66,12 @@ def call(
         return result
 
     try:
-        return attempt(static, known)
+        return manual_axes.per_device(functools.partial(attempt, static), arrays)
     except jax.errors.JaxRuntimeError:
         if not fallback:
             raise
-        return attempt(static | fallback)
+        _programs.drop(key)
+        return attempt(static | fallback, arrays)
 
 
 @functools.cache
@@ -88,6 +88,12 @@ def _quick() -> dict[str, Any]:
 def prepare(fn: Callable[..., PyTree], *args: PyTree, **static: Hashable) -> Callable[[], PyTree]:
     """Stages a whole call, and returns a function that makes it."""
     rest, arrays = _split(args)
+    return _prepared(fn, rest, static, arrays)
+
+
+def _prepared(
+    fn: Callable[..., PyTree], rest: _Rest, static: dict[str, Hashable], arrays: list[Any]
+) -> Callable[[], PyTree]:
     whole = remembered(functools.partial(_stage_whole, fn, rest, static), arrays)
     return functools.partial(call, Staged.__call__, whole, arrays)
 
@@ -98,7 +104,8 @@ def _split(args: PyTree) -> tuple[_Rest, list[Any]]:
         args = jax.tree.map(auto_sharded, args, is_leaf=lambda node: type(node) is Staged)
         leaves = jax.tree.leaves(args)
     rest = _Rest(structure, tuple(None if is_dynamic(leaf) else leaf for leaf in leaves))
-    return rest, [leaf for leaf, other in zip(leaves, rest.leaves, strict=True) if other is None]
+    pairs = zip(leaves, rest.leaves, strict=True)
+    return rest, [as_it_is_now(leaf) for leaf, other in pairs if other is None]
 
 
 def _of_arrays(fn: Callable[..., PyTree], rest: _Rest, static: dict[str, Hashable]) -> Any:

@@ -48,9 +48,7 @@ class Description:
     def use(self, label: Hashable, atoms: list[Any]) -> None:
         """Adds an operation on variables and literals."""
         operands = (
-            (atom.aval, by_value(atom.val))
-            if isinstance(atom, internals.Literal)
-            else self._numbers[atom]
+            (atom.aval, by_value(atom.val)) if internals.is_literal(atom) else self._numbers[atom]
             for atom in atoms
         )
         self._parts.append((label, *operands))

@@ -3,7 +3,6 @@
 Without the internals it is the plain identity, and JAX raises an error of its own.
 """
 
-import contextlib
 from typing import Any
 
 import jax
@@ -16,21 +15,7 @@ def _refuse(cotangent: Any, _: Any, *, message: str) -> None:
     raise ValueError(message)
 
 
-def _define() -> Any:
-    with contextlib.suppress(ImportError, AttributeError, TypeError):
-        from jax.interpreters import ad, batching, mlir
-
-        primitive = internals.Primitive("constrax_forward_only")
-        primitive.def_impl(lambda x, message: x)
-        primitive.def_abstract_eval(lambda x, message: x)
-        mlir.register_lowering(primitive, lambda context, x, message: [x])
-        ad.deflinear2(primitive, _refuse)
-        batching.defvectorized(primitive)
-        return primitive
-    return None
-
-
-_PRIMITIVE = _define()
+_PRIMITIVE = internals.identity("constrax_forward_only", lambda x, message: x, _refuse)
 
 
 def mark(tangents: PyTree, message: str) -> PyTree:

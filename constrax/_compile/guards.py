@@ -19,6 +19,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+# Bytecode changes with each release of Python, and an unknown way to load a name would go unseen.
+# `.ci/run` tests these releases. On any other there are no snapshots.
+TESTED = frozenset({(3, 11), (3, 12), (3, 13), (3, 14)})
+
 # Their functions read no global that changes, and their exports stay as they are.
 _LIBRARIES = frozenset({"constrax", "equinox", "jax", "optax"})
 _PURE_MODULES = """_operator abc builtins collections copyreg enum functools itertools math numpy
@@ -29,7 +33,7 @@ _PURE, _IMPURE = frozenset(_PURE_MODULES.split()), frozenset(_IMPURE_NAMES.split
 # Where the methods come from that Python writes for named tuples and dataclasses.
 _GENERATED = re.compile(r"collections|dataclasses|reprlib|namedtuple_[A-Z_]\w*")
 _BOOKKEEPING = re.compile(
-    r"__(abstract\w+|annotations|dataclass_\w+|dict|orig_bases|parameters|slotnames|weakref)__"
+    r"__(abstract\w+|annotat\w+|dataclass_\w+|dict|orig_bases|parameters|slotnames|weakref)__"
     r"|_abc_impl"
 )
 _ATOMS = frozenset({type(None), type(...), type(NotImplemented), bool, int, str, bytes})
@@ -56,21 +60,15 @@ class _OpaqueError(Exception):
 def snapshot(*roots: Any) -> Snapshot | None:
     """The state of all that can be reached from some objects, or None if that cannot be known."""
     walk = _Walk()
-    try:
-        walk.visit(roots)
-    except Exception:  # Looking into a stranger's object can raise anything.
-        return None
-    return Snapshot(tuple(walk.parts), walk.pinned)
+    if sys.version_info[:2] in TESTED and walk.completes(roots):
+        return Snapshot(tuple(walk.parts), walk.pinned)
+    return None
 
 
 def obstacle(root: Any) -> Any:
     """The first object that stands in the way of a snapshot, if one does."""
     walk = _Walk()
-    try:
-        walk.visit(root)
-    except Exception:
-        return walk.latest
-    return None
+    return None if walk.completes(root) else walk.latest
 
 
 def is_export(value: Any) -> bool:
@@ -98,6 +96,13 @@ class _Walk:
         self.latest: Any = None
         # Holding the objects keeps their ids from being used again during the walk.
         self._seen: dict[int, tuple[int, Any]] = {}
+
+    def completes(self, root: Any) -> bool:
+        try:
+            self.visit(root)
+        except Exception:  # A stranger's `__getattr__` or `__reduce_ex__` can raise anything.
+            return False
+        return True
 
     def visit(self, value: Any) -> None:
         kind, parts = type(value), self.parts

@@ -19,6 +19,7 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 _ZERO_IF_FIRST = {
     *("broadcast_in_dim", "convert_element_type", "copy", "div", "neg", "pvary", "reduce_sum"),
     *("reshape", "reshard", "sharding_constraint", "slice", "squeeze", "transpose"),
+    "constrax_retype",
 }
 # and these if all are.
 _ZERO_IF_ALL = {"add", "add_any", "concatenate", "sub"}
@@ -26,8 +27,6 @@ _ZERO_IF_ALL = {"add", "add_any", "concatenate", "sub"}
 
 def has_kinks(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
     """Whether `fn` applies abs, a maximum, a sort or a root to something that depends on x."""
-    if internals.Var is None:
-        return False
     jaxpr = jax.make_jaxpr(fn)(x).jaxpr
     return _kinked(jaxpr, set(jaxpr.invars))
 
@@ -35,7 +34,7 @@ def has_kinks(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
 def _kinked(jaxpr: Any, varying: set[Any]) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        flags = [isinstance(v, internals.Var) and v in varying for v in equation.invars]
+        flags = [not internals.is_literal(v) and v in varying for v in equation.invars]
         if not any(flags) or name == "stop_gradient":
             continue
         varying.update(equation.outvars)
@@ -60,8 +59,6 @@ def _names(jaxpr: Any) -> Any:
 def always_zero(fn: Callable[..., PyTree], *args: PyTree) -> tuple[bool, ...]:
     """For each leaf of the result, whether the program shows it to be zero for any arguments."""
     jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
-    if internals.Literal is None:
-        return (False,) * len(jaxpr.outvars)
     return tuple(_zeros(jaxpr, [False] * len(jaxpr.invars)))
 
 
@@ -69,7 +66,7 @@ def _zeros(jaxpr: Any, inputs: list[bool]) -> list[bool]:
     known = {variable for variable, zero in zip(jaxpr.invars, inputs, strict=True) if zero}
 
     def is_zero(atom: Any) -> bool:
-        return not np.any(atom.val) if isinstance(atom, internals.Literal) else atom in known
+        return not np.any(atom.val) if internals.is_literal(atom) else atom in known
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [*map(is_zero, equation.invars)]
@@ -120,8 +117,6 @@ def flattened(
 
     Sparsity detection follows indices only if they are constants, and knows no BCOO primitive.
     """
-    if internals.Literal is None:
-        return fn
     closed = jax.make_jaxpr(fn)(x)
     return lambda x: _evaluate(closed, x)[0]
 
@@ -131,7 +126,7 @@ def _evaluate(closed: Any, *args: Any) -> list[Any]:
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
 
     def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, internals.Literal) else values[variable]
+        return variable.val if internals.is_literal(variable) else values[variable]
 
     for equation in jaxpr.eqns:
         primitive, params, inputs = (

@@ -1,9 +1,14 @@
-"""The names that JAX may move or drop, looked up so that a missing one costs speed only."""
+"""The names that JAX may move or drop, looked up so that a missing one is None.
 
+Most then cost speed only. docs/contributing.md lists those that cost more.
+"""
+
+import contextlib
 import functools
 import importlib
+import sys
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -20,6 +25,9 @@ _SETTINGS = (
     "jax_threefry_partitionable",
 )
 
+# What JAX raises for a function that it cannot trace or differentiate in some way.
+TRACING_ERRORS = AttributeError, LookupError, NotImplementedError, TypeError, ValueError
+
 
 def _find(module: str, name: str) -> Any:
     try:
@@ -35,6 +43,7 @@ Primitive = _find("jax.extend.core", "Primitive")
 Var = _find("jax.extend.core", "Var")
 buffer_callback = _find("jax.experimental.buffer_callback", "buffer_callback")
 dce_jaxpr = _find("jax.interpreters.partial_eval", "dce_jaxpr")
+dtypes = _find("jax._src", "dtypes")
 eval_context = _find("jax.core", "eval_context")
 eval_jaxpr = _find("jax.core", "eval_jaxpr")
 jaxprs_in_params = _find("jax.extend.core", "jaxprs_in_params")
@@ -42,6 +51,7 @@ lower_fun = _find("jax.interpreters.mlir", "lower_fun")
 register_lowering = _find("jax.interpreters.mlir", "register_lowering")
 register_cache = _find("jax.extend.backend", "register_backend_cache")
 set_xla_metadata = _find("jax.experimental.xla_metadata", "set_xla_metadata")
+take_trace = _find("jax.extend.core", "take_current_trace")
 trace_context = _find("jax._src.config", "trace_context")
 trace_state = _find("jax.extend.core", "get_opaque_trace_state")
 
@@ -53,12 +63,10 @@ def sparsity_library() -> Any:
     asdex 0.5 imports `ClosedJaxpr` from a module where JAX 0.12 no longer has it. That module is
     given the public class of the same name until the import ends.
     """
-    private = getattr(_find("jax._src", "core"), "__dict__", {})
-    lent = "ClosedJaxpr" not in private and ClosedJaxpr is not None
-    if lent:
-        private["ClosedJaxpr"] = ClosedJaxpr
+    core = _find("jax._src", "core")
     try:
-        return importlib.import_module("asdex")
+        with _lent(core, "ClosedJaxpr", vars(core).get("ClosedJaxpr", ClosedJaxpr)):
+            return _import_with_numba("asdex")
     except (ImportError, AttributeError) as error:
         warnings.warn(
             f"asdex cannot be imported with JAX {jax.__version__} ({error}), so sparse problems "
@@ -66,9 +74,51 @@ def sparsity_library() -> Any:
             stacklevel=2,
         )
         return None
+
+
+def _import_with_numba(name: str) -> Any:
+    """Numba raises if it has nowhere to write its cache. Then it compiles without one."""
+    try:
+        return importlib.import_module(name)
+    except RuntimeError:
+        numba = importlib.import_module("numba")
+    for partly_imported in [module for module in sys.modules if module.startswith(f"{name}.")]:
+        del sys.modules[partly_imported]
+    njit = numba.njit
+    with _lent(numba, "njit", lambda *args, cache=False, **options: njit(*args, **options)):
+        return importlib.import_module(name)
+
+
+@contextlib.contextmanager
+def _lent(module: Any, name: str, value: Any) -> Iterator[None]:
+    """Gives a module an attribute for a while."""
+    own = {name: vars(module)[name]} if name in vars(module) else {}
+    setattr(module, name, value)
+    try:
+        yield
     finally:
-        if lent:
-            del private["ClosedJaxpr"]
+        delattr(module, name)
+        vars(module).update(own)
+
+
+def is_literal(atom: Any) -> bool:
+    """Whether an operand in a jaxpr is a value, and not a variable."""
+    return hasattr(atom, "val")
+
+
+def identity(name: str, typed: Callable[..., Any], transposed: Callable[..., Any]) -> Any:
+    """A primitive that computes nothing, with rules for its type and its transpose; or None."""
+    with contextlib.suppress(ImportError, AttributeError, TypeError):
+        from jax.interpreters import ad, batching
+
+        primitive = Primitive(name)
+        primitive.def_impl(lambda x, **_: x)
+        primitive.def_abstract_eval(typed)
+        register_lowering(primitive, lambda context, x, **_: [x])
+        ad.deflinear2(primitive, transposed)
+        batching.defvectorized(primitive)
+        return primitive
+    return None
 
 
 def sparse_rule(primitive: str) -> Any:
@@ -87,12 +137,15 @@ def settings() -> Hashable:
 
 
 def transformed() -> bool:
-    """Whether the caller runs under `jit`, `vmap` or the like; the fallback sees only `jit`."""
-    if trace_state is None or eval_context is None:
-        return isinstance(jax.lax.neg(1), jax.core.Tracer)
-    with eval_context():
-        outside = trace_state()
-    return trace_state() != outside
+    """Whether the caller runs under `jit`, `vmap` or the like. The last resort sees only `jit`."""
+    if trace_state is not None and eval_context is not None:
+        with eval_context():
+            outside = trace_state()
+        return trace_state() != outside
+    if take_trace is not None:
+        with take_trace() as current:
+            return type(current).__name__ != "EvalTrace"
+    return isinstance(jax.lax.neg(1), jax.core.Tracer)
 
 
 def scan_sizes(params: dict[str, Any]) -> tuple[int, int] | None:

@@ -36,7 +36,7 @@ def pattern(fn: Callable[..., jax.Array], params: PyTree, *args: Any) -> Pattern
         if not 0 < entries <= _MOST_ENTRIES:
             return None
         used = internals.reads(lambda p, *a: gradient(fn, p, *a)[1], params, *args)[0]
-    except Exception:  # A fault of the function itself is raised where it is evaluated.
+    except internals.TRACING_ERRORS:  # A fault of the function is raised where it is evaluated.
         return None
     return Pattern(entries, not any(jax.tree.leaves(used)))
 
@@ -94,7 +94,7 @@ def _interpret(closed: Any, inputs: list[_Value], read: Callable[[_Value], Any])
     known |= zip(jaxpr.invars, inputs, strict=True)
 
     def look_up(atom: Any) -> _Value:
-        return _Value(atom.val) if isinstance(atom, internals.Literal) else known[atom]
+        return _Value(atom.val) if internals.is_literal(atom) else known[atom]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, list(map(look_up, equation.invars))

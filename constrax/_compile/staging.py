@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._compile import guards, internals, templates
+from constrax._compile import conversions, guards, internals, manual_axes, templates
 from constrax._compile.cache import Cache
 from constrax._compile.fingerprints import Fingerprint, fingerprint
 from constrax._core import checks
@@ -68,6 +68,7 @@ class Staged(Node):
 _templates: weakref.WeakValueDictionary[Fingerprint, Template] = weakref.WeakValueDictionary()
 
 
+@conversions.afresh()
 def stage(
     fn: Callable[..., PyTree], *args: PyTree, differentiated: bool = False, deep: bool = True
 ) -> Staged:
@@ -88,7 +89,7 @@ def stage(
 
     if not templates.supported():
         return _unique(of_leaves, leaves, layout(args))
-    closed, shapes = jax.make_jaxpr(of_leaves, return_shape=True)(*leaves)
+    closed, shapes = manual_axes.trace(of_leaves, leaves)
     jaxpr, values, key = templates.lift(closed, deep=deep)
     arrays, numbers, places = _packed(values)
     evaluate = functools.partial(_evaluate, jaxpr, places)
@@ -111,11 +112,13 @@ def layout(tree: PyTree) -> tuple[Any, tuple[Any, ...]]:
 def _unique(fn: Callable[..., PyTree], leaves: list[Any], takes: Any) -> Staged:
     """The fallback: the function itself, under a template of its own."""
     gives = layout(jax.eval_shape(fn, *leaves))
+    # What is differentiated must be a leaf, or the drivers' rules would not see it.
+    converted, traced = jax.closure_convert(fn, *leaves)
 
     def evaluate(arrays: list[Any], numbers: Any, leaves: list[Any]) -> list[Any]:
-        return jax.tree.leaves(fn(*leaves))
+        return jax.tree.leaves(converted(*leaves, *arrays))
 
-    return Staged(Template(takes, gives, evaluate), [], {})
+    return Staged(Template(takes, gives, evaluate), traced, {})
 
 
 def _packed(values: list[Any]) -> tuple[list[Any], dict[str, jax.Array], tuple[Any, ...]]:
@@ -141,7 +144,7 @@ def _evaluate(
 ) -> list[Any]:
     scalars = {name: jnp.unstack(vector) for name, vector in numbers.items()}
     values = [(scalars[name] if name else arrays)[index] for name, index in places]
-    return internals.eval_jaxpr(jaxpr, [], *values, *leaves)
+    return manual_axes.evaluate(jaxpr, *values, *leaves)
 
 
 def _second_derivatives(
@@ -164,7 +167,7 @@ def _second_derivatives(
 
     try:
         return fingerprint(jax.make_jaxpr(products)(arrays, numbers, leaves))
-    except Exception:  # If that matters, the solver raises it again where it makes sense.
+    except internals.TRACING_ERRORS:  # If that matters, the solver raises it again.
         return object()
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from constrax._compile import internals
 from constrax._compile.fingerprints import Description, Fingerprint, by_value
+from constrax._compile.internals import is_literal
 
 # The name under which `compiled` jits a driver, whose few constants never vary.
 DRIVER = "driver"
@@ -56,15 +57,15 @@ def lift(closed: Any, *, deep: bool = True) -> Lifted:
     def plain(equation: Any) -> tuple[Any, Hashable]:
         operation = description.operation(equation)
         meaning = [
-            by_value(atom.val) if _is_literal(atom) else original.get(atom, atom)
+            by_value(atom.val) if is_literal(atom) else original.get(atom, atom)
             for atom in equation.invars
         ]
         name, atoms = equation.primitive.name, equation.invars
-        lone_number = all(map(_is_literal, atoms)) and any(_varies(a, name, 0) for a in atoms)
+        lone_number = all(map(is_literal, atoms)) and any(_varies(a, name, 0) for a in atoms)
         if (twin := earlier.get((operation, *meaning))) is not None and not lone_number:
             original.update(zip(equation.outvars, twin.outvars, strict=True))
             pairs = zip(atoms, twin.invars, strict=True)
-            atoms = [shared if _is_literal(own) else own for own, shared in pairs]
+            atoms = [shared if is_literal(own) else own for own, shared in pairs]
             return equation.replace(invars=atoms), operation
         earlier[operation, *meaning] = equation.replace(invars=operands(name, atoms))
         return earlier[operation, *meaning], operation
@@ -101,13 +102,9 @@ def lift(closed: Any, *, deep: bool = True) -> Lifted:
     return Lifted(template, values, description.finish())
 
 
-def _is_literal(atom: Any) -> bool:
-    return isinstance(atom, internals.Literal)
-
-
 def _detached(atom: Any) -> Any:
-    # JAX reuses its conversion of a NumPy array while that lives, even if the array has changed.
-    if _is_literal(atom) and isinstance(atom.val, np.ndarray):
+    # A literal may be a view of the user's array, which may change while the template lives.
+    if is_literal(atom) and isinstance(atom.val, np.ndarray):
         return internals.Literal(atom.val.copy(), atom.aval)
     return atom
 
@@ -117,11 +114,7 @@ def _without_division(equation: Any) -> Any:
     if equation.primitive.name != "div":
         return equation
     dividend, divisor = equation.invars
-    if (
-        not _is_literal(divisor)
-        or divisor.aval.shape
-        or divisor.aval.dtype.name not in _RECIPROCALS
-    ):
+    if not is_literal(divisor) or divisor.aval.shape or divisor.aval.dtype.name not in _RECIPROCALS:
         return equation
     with np.errstate(divide="ignore", over="ignore"):
         inverse = internals.Literal(
@@ -141,7 +134,7 @@ def _product() -> Any:
 
 def _varies(atom: Any, operation: str, place: int) -> bool:
     """Whether an operand is a literal that may differ next time, and is no help to the compiler."""
-    if not _is_literal(atom):
+    if not is_literal(atom):
         return False
     if atom.aval.shape:
         return True
@@ -174,7 +167,7 @@ def _hides_arrays(equation: Any) -> bool:
     if equation.primitive.name != "jit" or equation.params["name"] == DRIVER:
         return False
     inner = equation.params["jaxpr"]
-    literals = (atom for e in inner.jaxpr.eqns for atom in e.invars if _is_literal(atom))
+    literals = (atom for e in inner.jaxpr.eqns for atom in e.invars if is_literal(atom))
     arrays = bool(inner.consts) or any(atom.aval.shape for atom in literals)
     return arrays or any(map(_hides_arrays, inner.jaxpr.eqns))
 
@@ -225,10 +218,12 @@ def supported() -> bool:
         x = jax.lax.scan(lambda total, y: (total + x * y, y), x, jnp.ones(2, x.dtype))[0]
         return jax.lax.cond(x > 4.0, lambda: x / 5.0, lambda: x)
 
+    if None in (internals.ClosedJaxpr, internals.Literal):
+        return False
     try:
         x = jax.ShapeDtypeStruct((), np.float32)
         jaxpr, values, key = lift(jax.make_jaxpr(trial)(x))
         jax.eval_shape(lambda x: internals.eval_jaxpr(jaxpr, [], *values, x), x)
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except internals.TRACING_ERRORS:
         return False
     return key.has_rules

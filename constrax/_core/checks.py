@@ -1,5 +1,6 @@
 """Argument checks. Concrete values are checked in full, tracers only in shape and dtype."""
 
+import contextlib
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,14 @@ _SMALL = 4096
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def eagerly(*inputs: PyTree) -> contextlib.AbstractContextManager[None]:
+    """Within it, what is computed from concrete inputs is concrete, even under `jit`.
+
+    With a traced input it does nothing: inside `shard_map` an eager constant cannot meet a tracer.
+    """
+    return contextlib.nullcontext() if is_traced(inputs) else jax.ensure_compile_time_eval()
 
 
 def anywhere(test: Callable[..., Any], *values: Any) -> bool:

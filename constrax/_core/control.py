@@ -11,6 +11,7 @@ import jax.extend
 import jax.numpy as jnp
 import optax
 
+from constrax._core import varying
 from constrax._core.checks import is_traced
 
 T = TypeVar("T")
@@ -39,12 +40,13 @@ def run_if(flag: jax.Array, fn: Callable[[T], T], operand: T) -> T:
     if not is_traced(flag):
         # Outside `jit` the loop would be compiled again at every call.
         return fn(operand) if flag else operand
+    fn, operand = _settled(fn, operand, flag)
     if _reversible.get():
         return jax.lax.cond(
             anyone(flag), lambda x: jax.lax.cond(flag, fn, lambda x: x, x), lambda x: x, operand
         )
     return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.zeros((), bool), fn(carry[1])), (flag, operand)
+        lambda carry: carry[0], lambda carry: (jnp.zeros_like(flag), fn(carry[1])), (flag, operand)
     )[1]
 
 
@@ -61,7 +63,24 @@ def computed_if(flag: jax.Array, fn: Callable[[], T]) -> T:
         leaves = jax.extend.core.jaxpr_as_fun(program)()
         return optax.tree.where(flag, jax.tree.unflatten(jax.tree.structure(types), leaves), zeros)
 
+    if varying.mesh_axes():
+        zeros = varying.like(zeros, jax.eval_shape(computed))
     return jax.lax.cond(anyone(flag), computed, lambda: zeros)
+
+
+def while_loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, whose carry may come to vary among the devices of a `shard_map`."""
+    return jax.lax.while_loop(going, *_settled(body, start, None))
+
+
+def _settled(fn: Callable[[T], T], start: T, flag: jax.Array | None) -> tuple[Callable[[T], T], T]:
+    """`fn` and its argument, cast so that its result varies along the same axes of a mesh."""
+    if not varying.mesh_axes():
+        return fn, start
+    start, before = jax.tree.map(lambda leaf: varying.along(leaf, varying.axes(flag)), start), None
+    while before != (now := [*map(varying.axes, jax.tree.leaves(start))]):
+        start, before = varying.like(start, jax.eval_shape(fn, start)), now
+    return lambda carry: varying.like(fn(carry), start), start
 
 
 @contextlib.contextmanager

@@ -54,7 +54,8 @@ def call_with_rule(fn: Callable[[PyTree], PyTree], rule: Rule, argument: PyTree)
         moves = tuple(
             not isinstance(tangent, SymbolicZero | None) and _is_real(tangent) for tangent in spread
         )
-        return rule(rebuild(primals[0]), moves, list(itertools.compress(spread, moves)))
+        result, moved = rule(rebuild(primals[0]), moves, list(itertools.compress(spread, moves)))
+        return result, jax.tree.map(_tangent_of, result, moved)
 
     call.defjvp(call_jvp, symbolic_zeros=True)
     return call(traced)
@@ -79,6 +80,11 @@ def nan_unless(valid: jax.Array, tangents: PyTree) -> PyTree:
         return jax.lax.custom_linear_solve(lambda v: v, tangent, forward, reverse)
 
     return jax.tree.map(gated, tangents)
+
+
+def _tangent_of(value: jax.Array, tangent: Any) -> Any:
+    """Inside `shard_map` even an integer's tangent must vary with it, which no array of it can."""
+    return tangent if _is_real(value) else SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
 def _is_real_tracer(leaf: Any) -> bool:

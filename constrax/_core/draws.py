@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._core.control import while_loop
+
 _ODD = 0x9E3779B9
 _FEISTEL_ROUNDS = 3
 # Up to this range a plain remainder favours no index by more than one part in 4,096.
@@ -96,7 +98,7 @@ class Draws(NamedTuple):
                 return jnp.where(bits > largest, fresh, bits), turn + np.uint32(_ODD)
 
             start = bits, jnp.uint32(_ODD)
-            bits, _ = jax.lax.while_loop(lambda carry: jnp.any(carry[0] > largest), again, start)
+            bits, _ = while_loop(lambda carry: jnp.any(carry[0] > largest), again, start)
         return divide(bits, size)[1].astype(jnp.int32)
 
     @jax.jit(static_argnames="size", inline=True)
@@ -126,7 +128,7 @@ class Draws(NamedTuple):
 
         # The loop also keeps XLA from copying the network into every consumer of the indices.
         start = positions.astype(jnp.uint32) + jnp.zeros_like(self.first)
-        x, _ = jax.lax.while_loop(lambda c: jnp.any(c[1]), walk, (start, start == start))
+        x, _ = while_loop(lambda c: jnp.any(c[1]), walk, (start, start == start))
         # A last rotation makes every item equally likely at every position, however small `size`.
         return _wrap(x + divide(self.second, size)[1], size).astype(jnp.int32)
 

@@ -24,6 +24,11 @@ def to_device(array: np.ndarray, dtype: numpy.typing.DTypeLike) -> jax.Array:
         return jax.device_put(copy, may_alias=True)
 
 
+def as_it_is_now(value: Any) -> Any:
+    """Of a NumPy array, a new view: for the array itself JAX may reuse a copy that is stale."""
+    return value.view() if type(value) is np.ndarray else value
+
+
 def has_explicit_axes(array: Any) -> bool:
     """Whether a leaf is an array whose sharding is part of its type."""
     return (

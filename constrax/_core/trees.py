@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core.reductions import root
+from constrax._core.transfer import as_it_is_now
 from constrax._core.types import PyTree
 
 
@@ -19,7 +20,7 @@ def as_floats(tree: PyTree) -> PyTree:
         # Converting an array that needs nothing would take a tenth of a small solve's time.
         if isinstance(leaf, jax.Array) and leaf.dtype == np.float32 and not leaf.weak_type:
             return leaf
-        array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+        array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else as_it_is_now(np.asarray(leaf)))
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError("params must be real; store real and imaginary parts as two leaves")
         return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)

@@ -110,6 +110,6 @@ def group_lasso(strength: PyTree = 1.0, *, axis: layout.Axis = None, groups: Any
     needed = int(used.max(initial=-1)) + 1
     if not isinstance(strength, jax.Array) or strength.shape not in ((), (needed,)):
         raise ValueError(f"strength must be one number, or {needed}: one for each label in groups")
-    with jax.ensure_compile_time_eval():
+    with checks.eagerly(strength):
         ranks = jax.tree.map(lambda v: jnp.asarray(np.searchsorted(used, v), jnp.int32), labels)
         return LabelledGroups(strength[used] if strength.ndim else strength, ranks, len(used))

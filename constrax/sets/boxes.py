@@ -31,7 +31,7 @@ class Box(Set):
         if any(checks.anywhere(lambda side: abs(side) == np.inf, side) for side in sides):
             return math.inf
         x = trees.as_floats(x)
-        with jax.ensure_compile_time_eval():
+        with checks.eagerly(self):
             widths = jax.tree.map(
                 lambda leaf, lower, upper: (
                     (upper - lower) * math.sqrt(leaf.size / max((upper - lower).size, 1))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from constrax._compile.manual_axes import per_device
 from constrax._core import checks, trees
 from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
@@ -20,10 +21,10 @@ class MatrixSet(Set):
     """A set that holds each leaf, or each matrix in its last two axes, separately."""
 
     def project(self, x: PyTree) -> PyTree:
-        return _project(self, trees.as_floats(x))
+        return per_device(_project, self, trees.as_floats(x))
 
     def _contains(self, x: PyTree, tol: Scalar | None) -> jax.Array:
-        return _contains(self, x, tol)
+        return per_device(_contains, self, x, tol)
 
     def _nearest(self, x: jax.Array) -> jax.Array:
         """The projection of one matrix."""

@@ -116,7 +116,7 @@ def equation(a: PyTree, b: Scalar) -> tuple[PyTree, jax.Array]:
     if not checks.is_traced(a) and not any(checks.anywhere(lambda v: v != 0, v) for v in leaves):
         raise ValueError("a is zero everywhere; give a normal with an entry that is not zero")
     offset = checks.real_array("b", b)
-    with jax.ensure_compile_time_eval():
+    with checks.eagerly(normal, offset):
         return _scale_equation(normal, offset)
 
 
@@ -184,7 +184,7 @@ def affine(A: Any, b: Any, *, axis: layout.Axis = None) -> Set:
         raise ValueError(
             f"b has shape {target.shape} but A has {len(matrix)} rows; give one number for each"
         )
-    with jax.ensure_compile_time_eval():
+    with checks.eagerly(matrix, target):
         basis, offset = _orthonormalize(matrix, target)
     if checks.anywhere(lambda v: v != v, offset):
         raise ValueError("A x = b has no solution; correct b, or drop the rows of A that conflict")

@@ -36,7 +36,7 @@ class BoxSection(VectorSet):
         x = trees.as_floats(x)
         if self.box.lower is None or self.box.upper is None:
             return math.inf
-        with jax.ensure_compile_time_eval():
+        with checks.eagerly(self.box):
             return boxes.Box(*self.box.bounds(x, self.axis)).diameter(x)
 
     def _coefficients(self) -> dict[str, PyTree]:

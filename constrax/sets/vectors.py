@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from constrax._compile.manual_axes import per_device
 from constrax._core import trees
 from constrax._core.node import static
 from constrax._core.types import PyTree, Scalar
@@ -23,7 +24,7 @@ class VectorSet(Set):
 
     def project(self, x: PyTree) -> PyTree:
         x = trees.as_floats(x)
-        return _project(self, x) if trees.size(x) else x
+        return per_device(_project, self, x) if trees.size(x) else x
 
     def diameter(self, x: PyTree) -> Scalar:
         width = self._width()
@@ -32,7 +33,7 @@ class VectorSet(Set):
         return width * math.sqrt(layout.count_slices(trees.as_floats(x), self.axis))
 
     def _contains(self, x: PyTree, tol: Scalar | None) -> jax.Array:
-        return _contains(self, x, tol) if trees.size(x) else jnp.array(True)
+        return per_device(_contains, self, x, tol) if trees.size(x) else jnp.array(True)
 
     def _coefficients(self) -> dict[str, PyTree]:
         """The arguments that have a value for each entry, by name."""

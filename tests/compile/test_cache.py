@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import gc
 import os
+import sys
 import types
 import weakref
 
@@ -17,7 +18,7 @@ import optax
 import pytest
 
 import constrax as cx
-from constrax._compile import compiled, internals, templates
+from constrax._compile import compiled, guards, internals, templates
 from constrax._compile.staging import Staged, remembered, stage
 from tests import catalogue
 from tests.tools import compilations
@@ -104,6 +105,58 @@ def test_an_array_changed_in_place_is_seen_however_it_is_aligned(size, offset):
     for value in (1, 5):
         array[-1] = value
         assert minimum(loss) == value
+
+
+def behind_a_custom_derivative(array):
+    @jax.custom_jvp
+    def loss(x):
+        return jnp.sum((x - array) ** 2)
+
+    loss.defjvp(lambda x, t: (loss(*x), jnp.sum(2 * (x[0] - array) * t[0])))
+    return loss
+
+
+def least(loss, *constraints, **options):
+    return cx.minimize(loss, np.zeros(3), *constraints, **options).solution
+
+
+def stepped(loss, **options):
+    return cx.run(HALVING, loss, np.zeros(3), steps=1, **options).solution
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+# Each gives back the array.
+USES = {
+    "closed over": lambda a: least(lambda x: distance(x, a)),
+    "converted": lambda a: least(lambda x: distance(x, jnp.asarray(a))),
+    "a custom derivative": lambda a: least(behind_a_custom_derivative(a)),
+    "data": lambda a: least(distance, data=a),
+    "a run": lambda a: stepped(behind_a_custom_derivative(a)),
+    "a run's data": lambda a: stepped(distance, data=a),
+    "a point": lambda a: cx.sets.non_negative().project(a),
+    "a bound": lambda a: cx.sets.box(a, None).project(np.zeros(3)),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("dtype", [np.float64, np.int64])
+def test_an_array_changed_in_place_is_seen_while_jax_holds_a_copy(use, dtype):
+    array = np.ones(3, dtype)
+    alive = jax.jit(lambda x: x * array)
+    alive(ZERO)
+    for array[:] in (1, 5):
+        np.testing.assert_allclose(USES[use](array), array, atol=1e-3)
+
+
+def test_a_solve_leaves_no_stale_copy_for_the_users_own_calls():
+    array = np.ones(3)
+    loss = behind_a_custom_derivative(array)
+    least(loss)
+    array[:] = 5
+    assert jax.jit(loss)(jnp.zeros(3)) == 75
 
 
 @dataclasses.dataclass
@@ -294,6 +347,7 @@ def test_a_number_that_became_an_argument_rounds_as_under_jit():
     np.testing.assert_array_equal(staged, jax.jit(divide)(x))
 
 
+@pytest.mark.skipif(sys.version_info[:2] not in guards.TESTED, reason="no snapshots here")
 @pytest.mark.parametrize("loss", [to_target, Model(Settings(1.0)).loss], ids=["plain", "equinox"])
 def test_an_unchanged_function_is_not_traced_again(loss):
     make = functools.partial(stage, loss)

@@ -1,4 +1,4 @@
-"""Runs that span processes and devices. The programs are in `programs.py` and `stacks.py`."""
+"""Runs that span processes and devices. The programs are in the modules that they name."""
 
 import os
 import signal
@@ -45,6 +45,11 @@ def test_four_devices_give_the_answer_of_one():
 @pytest.mark.long
 def test_constrain_under_pmap_shard_map_and_sharded_parameters():
     assert finish(start(devices=4, module="stacks")) == [0]
+
+
+@pytest.mark.long
+def test_each_device_of_a_shard_map_solves_its_own_problem():
+    assert finish(start(devices=4, module="own_problems")) == [0]
 
 
 @pytest.mark.long
