@@ -44,8 +44,9 @@ nav:
       - data.md
   - API: []  # One page for each public module, from its `__all__`.
   - performance.md
-  - contributing.md
-  - solver.md
+  - Contributing:
+      - contributing.md
+      - solver.md
 
 validation:
   omitted_files: warn
