@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     STOPPED = 6
     OUT_OF_DATA = 7
     TIME_LIMIT = 8
+    INTERRUPTED = 9
 
     @property
     def advice(self) -> str:
@@ -43,6 +44,7 @@ _ADVICE = {
         "The data ended before all steps were taken. Repeat it, or resume with more."
     ),
     Status.TIME_LIMIT: "The time ran out; this is the best point so far. Raise time_limit.",
+    Status.INTERRUPTED: "Ctrl-C or an error cut the run short. Resume it from params and state.",
 }
 
 
@@ -182,7 +184,8 @@ class Result(Node):
         optimality: From `minimize` and `project`: the residual of the optimality conditions.
         stalled: From `minimize` and `project`: whether a status of `MAX_STEPS` means that more
             steps would not help, because the dtype cannot give `tol` or the problem is not smooth.
-        feasible: Whether the violation is within `tol`.
+        feasible: Whether the violation is within `tol`. If `run` is given none, whether each row is
+            within a tolerance that follows its own scale.
         divergence: What was not finite, and when, if the status is `DIVERGED`.
         uneven_batches: From `run` on an iterable: the batches not shaped like its first.
         aux: From `minimize` with `has_aux`: the loss's second result, at the solution.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import reductions
+from constrax._core.control import computed_if
 from constrax._core.tiles import Tiling
 from constrax._core.types import PyTree
 
@@ -40,6 +41,15 @@ def largest(of_tile: OfTile, tiling: Tiling, mesh: Any) -> jax.Array:
         values, tiles = _visit_all(visit, start, tiling, mesh)
         tile = tiles[jnp.argmax(values)]
     return reductions.largest(of_tile(tile))
+
+
+def any_of(flagged: OfTile, tiling: Tiling, mesh: Any) -> jax.Array:
+    """Whether some tile is flagged. A device evaluates none after the first that is."""
+
+    def visit(found: jax.Array, turn: jax.Array, tile: jax.Array) -> jax.Array:
+        return found | computed_if(~found, lambda: flagged(tile))
+
+    return jnp.any(_visit_all(visit, jnp.zeros((), bool), tiling, mesh))
 
 
 def peaks(of_tile: OfTile, tiling: Tiling, mesh: Any, most: int) -> Peaks:

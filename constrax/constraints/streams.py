@@ -98,10 +98,8 @@ def has_new_rows(constraints: Constraints, params: PyTree, batch: PyTree) -> boo
 
     It does if the rows multiply with the batch, or come from `streamed` without a size.
     """
-    for stream in streams_of(constraints):
-        is_function = stream.build.func in (_equality, _inequality)
-        if stream.index is not None or (stream.declared is None and not is_function):
-            return True
+    if any(stream.brings_rows for stream in streams_of(constraints)):
+        return True
 
     def rows(copies: int) -> tuple[int, ...]:
         def output() -> jax.Array:
@@ -127,6 +125,12 @@ class Streamed(Constraints):
     build: Partial
     declared: tuple[int, ...] | None = static()
     index: Partial | None = None
+
+    @property
+    def brings_rows(self) -> bool:
+        """Whether its rows are known to be each batch's own, however many there are."""
+        is_function = self.build.func in (_equality, _inequality)
+        return self.index is not None or (self.declared is None and not is_function)
 
     def size(self, params: PyTree) -> int:
         if self.declared is None:

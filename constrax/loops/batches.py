@@ -20,7 +20,11 @@ KEYS = "threefry2x32"
 SAMPLE_BATCHES = 64
 """How many batches stand for data that cannot be read whole."""
 
-Measure = Callable[[PyTree], PyTree]
+# What varies little from batch to batch, and costs much, is measured on this many.
+_EARLY_BATCHES = 4
+
+Measure = Callable[[PyTree, jax.Array], PyTree]
+"""A function of a batch, and of whether that is one of the first few."""
 
 
 class Peak(NamedTuple):
@@ -81,11 +85,15 @@ class Source(Node):
 
         Given a bound on `most`, reverse mode can pass through it.
         """
-        return fn(self.data)
+        return fn(self.data, jnp.bool_(True))
 
     def overall(self, fn: Measure) -> PyTree:
         """A function of all the data at once; where there is no such thing, its `mean`."""
-        return fn(self.data)
+        return fn(self.data, jnp.bool_(True))
+
+    def extent(self) -> tuple[Any, Any]:
+        """The most batches in a `mean`, and the share of its sampling variance that it then has."""
+        return 1, 0
 
 
 class Minibatches(Source):
@@ -126,6 +134,11 @@ class Minibatches(Source):
 
         return _mean(fn, batch, count, bound and min(bound, gap))
 
+    def extent(self) -> tuple[Any, Any]:
+        """Some rows count twice, unless the batches divide the data."""
+        batches = -(-rows.length(self.data) // self.size)
+        return batches, 1 - rows.length(self.data) / (batches * self.size)
+
 
 class Samples(Source):
     """A function of a fresh key; with a size, that many of its results stacked."""
@@ -159,6 +172,9 @@ class Samples(Source):
     def overall(self, fn: Measure) -> PyTree:
         return self.mean(fn, jnp.int32(SAMPLE_BATCHES), SAMPLE_BATCHES)
 
+    def extent(self) -> tuple[Any, Any]:
+        return SAMPLE_BATCHES, 1
+
 
 class Stack(Source):
     """Batches along a first axis: `count` real ones, for the steps after `first`, then padding."""
@@ -182,6 +198,10 @@ class Stack(Source):
     def overall(self, fn: Measure) -> PyTree:
         return _mean(fn, lambda index: self.batch(0, index), jnp.asarray(self.count))
 
+    def extent(self) -> tuple[Any, Any]:
+        """The batches are a sample, unless no step came before them."""
+        return self.count, self.first > 0
+
 
 def example_key() -> Any:
     """The type of the keys that `Samples` hands out."""
@@ -191,7 +211,7 @@ def example_key() -> Any:
 def _mean(
     fn: Measure, batch: Callable[[jax.Array], PyTree], count: jax.Array, bound: int | None = None
 ) -> PyTree:
-    types = jax.eval_shape(lambda: fn(batch(jnp.int32(0))))
+    types = jax.eval_shape(lambda: fn(batch(jnp.int32(0)), jnp.bool_(True)))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, trees.working_dtype(x)), types)
 
     def is_peak(node: Any) -> bool:
@@ -201,7 +221,8 @@ def _mean(
         return Peak(jnp.maximum(total.value, new.value)) if is_peak(total) else total + new
 
     def add(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
-        return carry[0] + 1, jax.tree.map(joined, carry[1], fn(batch(carry[0])), is_leaf=is_peak)
+        new = fn(batch(carry[0]), carry[0] < _EARLY_BATCHES)
+        return carry[0] + 1, jax.tree.map(joined, carry[1], new, is_leaf=is_peak)
 
     _, totals = bounded_while(lambda carry: carry[0] < count, add, (jnp.int32(0), zeros), bound)
     return jax.tree.map(

@@ -1,7 +1,7 @@
 """Taking steps in blocks, and finding the last finite point without checking every step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,26 +20,49 @@ _FIRST_BLOCK = 16
 STOPPED = -1
 
 
+class Totals(NamedTuple):
+    """The sums of the loss and the auxiliary values since a record.
+
+    Steps are added to `partial`, and that to `earlier` at fixed steps. So a long sum keeps its
+    digits, and its rounding does not depend on where blocks and calls happen to end.
+    """
+
+    earlier: dict[str, PyTree]
+    partial: dict[str, PyTree]
+    steps: jax.Array
+
+    @classmethod
+    def none(cls, step: Staged, zeros: Callable[..., Any] = jnp.zeros) -> "Totals":
+        """Those of no step."""
+        nothing = jax.tree.map(lambda value: zeros(value.shape, value.dtype), step.result[2])
+        return cls(nothing, nothing, zeros((), jnp.int32))
+
+    def means(self) -> dict[str, PyTree]:
+        """The totals for each step."""
+        count = jnp.maximum(self.steps, 1)
+        return jax.tree.map(lambda a, b: (a + b) / count.astype(a.dtype), *self[:2])
+
+    def opened(self, since_record: jax.Array, period: int) -> "Totals":
+        """As the next step finds them."""
+        zeros = optax.tree.zeros_like(self)
+        folded = self._replace(earlier=optax.tree.add(*self[:2]), partial=zeros.partial)
+        kept = optax.tree.where(since_record % period == 0, folded, self)
+        return optax.tree.where(since_record == 0, zeros, kept)
+
+
 class Walker(NamedTuple):
     """One run as of its last finite step. Under `vmap`, each member has its own.
 
     Attributes:
-        totals: The sums of the loss and the auxiliary values since the record before that step.
-        summed: The number of steps in those sums.
+        totals: Since the record before that step.
         halt: 0 while the run goes on; then a `Cause`, or `STOPPED`.
     """
 
     params: PyTree
     optimizer: optax.OptState
     cursor: Cursor
-    totals: dict[str, PyTree]
-    summed: jax.Array
+    totals: Totals
     halt: jax.Array
-
-    def means(self) -> dict[str, PyTree]:
-        """The totals for each step."""
-        count = jnp.maximum(self.summed, 1)
-        return jax.tree.map(lambda total: total / count.astype(total.dtype), self.totals)
 
 
 class Pace(NamedTuple):
@@ -61,7 +84,7 @@ def begin(
     """What `walk` starts from."""
     zero = jnp.int32(0)
     pace = Pace(cursor, _counters(state), zero, jnp.int32(min(_FIRST_BLOCK, longest)))
-    return Walker(params, state, cursor, _no_totals(step), zero, zero), pace
+    return Walker(params, state, cursor, Totals.none(step), zero), pace
 
 
 def walk(
@@ -89,10 +112,10 @@ def walk(
     # `optax.apply_if_finite` is there to survive a batch whose loss is not finite.
     survives = trees.find(start[0].optimizer, lambda s: isinstance(s, optax.ApplyIfFiniteState))
 
-    def steps(carry: PyTree, drawn: PyTree, count: jax.Array) -> PyTree:
+    def steps(carry: PyTree, means: PyTree, drawn: PyTree, count: jax.Array) -> PyTree:
         def one(index: jax.Array, carry: PyTree) -> PyTree:
             params, state, values = step(carry[0], carry[1], source.batch(drawn, index))
-            return params, state, optax.tree.add(carry[2], values)
+            return params, state, jax.tree.map(_added, carry[2], values, means)
 
         if bound is not None:
             return one(jnp.int32(0), carry)
@@ -100,9 +123,12 @@ def walk(
 
     def block(carry: tuple[Walker, Pace]) -> tuple[Walker, Pace]:
         old, pace = carry
+        since_record = pace.done % every
         count = jnp.minimum(pace.block, until - pace.done)
-        first = old.params, _with_counters(old.optimizer, pace.counters), _no_totals(step)
-        args = first, source.draw(pace.cursor, longest), count
+        count = jnp.minimum(count, longest - since_record % longest)
+        totals = old.totals.opened(since_record, longest)
+        first = old.params, _with_counters(old.optimizer, pace.counters), totals.partial
+        args = first, old.totals.means(), source.draw(pace.cursor, longest), count
         params, state, sums = one_kernel.call(steps, *args) if fuse else steps(*args)
 
         fault = _fault(None if survives else sums["loss"], params, state, old.optimizer)
@@ -110,7 +136,7 @@ def walk(
         retry = anyone(going & (fault != 0)) & (count > 1)
         halt = jnp.where(going & ~retry, fault, old.halt)
         cursor, length = source.advance(pace.cursor, count), jnp.minimum(2 * pace.block, longest)
-        new = params, state, cursor, *_summed(old, sums, count, afresh=pace.done % every == 0)
+        new = params, state, cursor, Totals(totals.earlier, sums, totals.steps + count)
         kept = jax.lax.cond((halt != 0) | retry, lambda: old[:-1], lambda: new)
         onwards = Pace(cursor, _counters(state), pace.done + count, length)
         pace = jax.lax.cond(retry, lambda: pace._replace(block=count // 2), lambda: onwards)
@@ -123,21 +149,9 @@ def walk(
     return bounded_while(going, block, start, bound)
 
 
-def _no_totals(step: Staged) -> dict[str, PyTree]:
-    return jax.tree.map(lambda value: jnp.zeros(value.shape, value.dtype), step.result[2])
-
-
-def _summed(
-    old: Walker, sums: dict[str, PyTree], count: jax.Array, *, afresh: jax.Array
-) -> tuple[dict[str, PyTree], jax.Array]:
-    def add(total: jax.Array, mean: jax.Array, more: jax.Array) -> jax.Array:
-        # A value for each row of a short batch has no place in the sum, and leaves the mean as is.
-        more = more if more.shape == total.shape else mean * count
-        return jnp.where(afresh, 0, total) + more.astype(total.dtype)
-
-    return jax.tree.map(add, old.totals, old.means(), sums), jnp.where(
-        afresh, 0, old.summed
-    ) + count
+def _added(total: jax.Array, value: jax.Array, mean: jax.Array) -> jax.Array:
+    # A value for each row of a short batch has no place in the sum, and leaves the mean as is.
+    return total + (value if value.shape == total.shape else mean).astype(total.dtype)
 
 
 def _counters(state: PyTree) -> list[jax.Array | None]:

@@ -15,14 +15,11 @@ from constrax._core.draws import check_key
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints import Constraints
 from constrax.constraints.base import check_family
-from constrax.loops import derivatives, histories, inputs, program, streams
+from constrax.loops import derivatives, histories, inputs, interrupts, program, slices, streams
 from constrax.loops import progress as bar
 from constrax.loops.diagnosis import check_rates, explained
 from constrax.loops.job import Job, Metrics, Pieces, Record, RunState, batch_types
 from constrax.result import Result
-
-TOL = 1e-2
-"""The violation that counts as feasible: stochastic methods reach about a percent of accuracy."""
 
 
 def run(
@@ -35,7 +32,7 @@ def run(
     batch_size: int | None = None,
     key: jax.Array | None = None,
     constraints: Constraints | None = None,
-    tol: Scalar = TOL,
+    tol: Scalar | None = None,
     has_aux: bool = False,
     state: RunState | optax.OptState = None,
     history: Record | None = None,
@@ -75,7 +72,9 @@ def run(
             in order, as in an online problem.
         constraints: A family on which the solution's `violation` is measured. It is the optimizer
             that enforces it.
-        tol: The largest violation that counts as `feasible`.
+        tol: The largest violation that counts as `feasible`, in the constraints' units. By default
+            each row has its own, whatever its unit: what it changes by when the parameters move by
+            a thousandth, plus two standard errors if it is a mean that can only be sampled.
         has_aux: `loss` returns a pair, the second of which is recorded as "aux".
         state: `result.state`, to resume from `result.params` exactly, data order included (the key
             may be left out); or an optimizer's own state.
@@ -92,20 +91,25 @@ def run(
         A `Result` with `solution`, its `loss`, `params`, `state`, `history` and `steps`. Its status
         is FINISHED; STOPPED; OUT_OF_DATA; DIVERGED, with all as of the last finite step; or that
         of a failed projection.
+
+    Raises:
+        KeyboardInterrupt: Soon after Ctrl-C. Its `result` is the run so far, which is INTERRUPTED
+            and can be resumed. An error of the iterator has one too.
     """
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
-    job = Job(optimizer, loss, bool(has_aux), metrics, stop_when, constraints, has_rows=True)
+    job = Job(optimizer, loss, bool(has_aux), metrics, stop_when, constraints, tol is not None)
     _check_job(job, record_every)
     steps = checks.count("steps", steps, at_least=0)
     every = checks.MAX_COUNT if record_every is None else checks.count("record_every", record_every)
-    checks.scalar("tol", tol, at_least=0)
+    if tol is not None:
+        checks.scalar("tol", tol, at_least=0)
+        tol = tol if checks.is_traced(tol) else float(tol)
     params = trees.as_floats(params)
     _check_start(state, steps, data, key)
     if progress:
         bar.require()
 
-    tol = tol if checks.is_traced(tol) else float(tol)
     options, fuse = program.Options(every, bool(progress)), one_kernel and kernel.available()
 
     def begin(job: Job, batch: PyTree, whole: PyTree) -> tuple[Pieces, RunState]:
@@ -124,27 +128,29 @@ def run(
         pieces, start = begin(job, *[usual.types()] * 2)
         args = job, pieces, usual, batches, params, start, steps, tol
         result, error = streams.run(*args, options=options, fuse=fuse)
-        result = _continued(history, result)
-        if error is None:
-            return result
-        error.result = result  # type: ignore[attr-defined]
-        error.add_note(f"The run up to step {result.steps} is kept as this error's `result`.")
-        raise error
+        return interrupts.unless_cut_short(error, _continued(history, result))
 
-    source, job = inputs.source_of(data, batch_size), job._replace(has_rows=batch_size is not None)
+    source = inputs.source_of(data, batch_size)
+    job = job._replace(has_rows=batch_size is not None, is_sampled=callable(data))
     batch, whole = batch_types(source)
     pieces, start = begin(job, batch, whole)
     if not callable(data):
         check_rates(job, params, start.optimizer, batch, whole)
-    result = derivatives.whole_run(
-        (pieces, source, params, start, np.int32(steps), tol),
-        lambda: job.reversible_step(params, start.optimizer, batch),
-        options=options,
-        steps=steps,
-        fuse=fuse,
-    )
+    given, error = (pieces, source, params, start), None
+    if interrupts.can_slice((given, tol)):
+        result, error = slices.run(*given, steps, tol, options=options, fuse=fuse)
+    else:
+        result = derivatives.whole_run(
+            (*given, np.int32(steps), tol),
+            lambda: job.reversible_step(params, start.optimizer, batch),
+            options=options,
+            steps=steps,
+            fuse=fuse,
+        )
     result = explained(result, job, source)
-    return result if history is None and stop_when is None else _continued(history, result)
+    if history is not None or stop_when is not None:
+        result = _continued(history, result)
+    return interrupts.unless_cut_short(error, result)
 
 
 def _continued(history: Record | None, result: Result) -> Result:

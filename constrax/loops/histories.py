@@ -37,7 +37,7 @@ def distinct(*given: Record | None) -> Record:
     if checks.is_traced(histories):
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *histories)
     steps = np.concatenate([history["step"] for history in histories])
-    (kept,) = np.nonzero(np.diff(steps, prepend=-1))
+    (kept,) = np.nonzero(np.diff(steps, prepend=-1) > 0)
     return jax.tree.map(lambda *parts: _rows(parts, kept), *histories)
 
 

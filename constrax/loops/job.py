@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from constrax._compile.staging import Staged, remembered, stage
@@ -15,13 +16,15 @@ from constrax._core.draws import seed_from
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.evaluation import value_and_grad
-from constrax.algorithms.constrain.residuals import final_rows, parts_of
+from constrax.algorithms.constrain.residuals import final_rows, parts_of, state_that_returns
 from constrax.constraints import Constraints
 from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch
 from constrax.constraints.unions import names_of
-from constrax.loops import violations
+from constrax.loops import means, verdict
 from constrax.loops.batches import Cursor, Minibatches, Samples, Source
+from constrax.loops.tallies import Ruler
+from constrax.rates.counting import Sums
 from constrax.result import Status
 from constrax.transforms.readers import answers, solution
 
@@ -40,9 +43,9 @@ class Pieces(Node):
     """The methods of `Job` of these names, staged.
 
     Attributes:
-        per_batch: Whether `excesses` takes data.
+        per_batch: Whether `tallies` takes data.
         names: Of the members whose violations are reported by name.
-        is_measured: Whether `figures_on` and `excesses` cover all constraints.
+        is_measured: Whether `figures_on` and `tallies` cover all constraints.
         stops: Whether a record can stop the run.
     """
 
@@ -51,7 +54,8 @@ class Pieces(Node):
     record: Staged
     conclude: Staged
     figures_on: Staged
-    excesses: Staged | None
+    tallies: Staged | None
+    rates: Staged | None
     per_batch: bool = static()
     names: tuple[str, ...] = static()
     is_measured: bool = static()
@@ -59,7 +63,13 @@ class Pieces(Node):
 
 
 class Job(NamedTuple):
-    """The arguments of `run` that are code. `has_rows`: whether a batch is a sample of rows."""
+    """The arguments of `run` that are code.
+
+    Attributes:
+        has_tol: Whether `tol` was given.
+        has_rows: Whether a batch is a sample of rows.
+        is_sampled: Whether the data cannot be read whole.
+    """
 
     optimizer: optax.GradientTransformation
     loss: Callable[..., Any]
@@ -67,7 +77,9 @@ class Job(NamedTuple):
     metrics: Metrics | None
     stop_when: Callable[[Record], Any] | None
     constraints: Constraints | None
-    has_rows: bool
+    has_tol: bool
+    has_rows: bool = True
+    is_sampled: bool = True
 
     def pieces(
         self, params: PyTree, state: PyTree, key: Any, batch: PyTree, whole: PyTree
@@ -75,9 +87,9 @@ class Job(NamedTuple):
         """The pieces for arguments of these types. Constraints are evaluated on `whole`."""
         return remembered(functools.partial(_pieces, self), params, state, key, batch, whole)
 
-    def staged_step(self, params: PyTree, state: PyTree, batch: PyTree) -> Staged:
-        """The step alone, for a batch of another type."""
-        return remembered(functools.partial(stage, self.step), params, state, batch)
+    def on_batch(self, params: PyTree, state: PyTree, batch: PyTree) -> dict[str, Any]:
+        """The pieces that take a batch, for one of another type."""
+        return remembered(functools.partial(_on_batch, self), params, state, batch, batch)
 
     def reversible_step(self, params: PyTree, state: PyTree, batch: PyTree) -> Staged:
         """The step, staged for reverse mode."""
@@ -112,12 +124,22 @@ class Job(NamedTuple):
         """The loss alone."""
         return parts_of(self.loss(params, *_arguments(batch)), self.has_aux)[0]
 
-    def figures_on(self, params: PyTree, state: PyTree, batch: PyTree) -> tuple[jax.Array, Record]:
-        """The loss, and the excess of each constraint that it returns."""
+    def figures_on(
+        self, params: PyTree, state: PyTree, batch: PyTree, is_early: jax.Array
+    ) -> tuple[jax.Array, Record]:
+        """The loss, and the tally of each constraint that it returns."""
         if not any(answers(state, "returned")):
             return self.loss_on(params, batch), {}
-        value, found = final_rows(self.loss, self.has_aux, params, _arguments(batch), state)
-        return value, {name: violations.excess(*pair) for name, pair in found.items()}
+        members = state_that_returns(state).returned()
+        is_mean = dict.fromkeys(members, np.array(False))
+        if self.has_rows or self.is_sampled:
+            is_mean = means.of_returned(
+                lambda batch: parts_of(self.loss(params, batch), self.has_aux)[1], members, batch
+            )
+        return Ruler(self.has_tol, is_early).tallies(
+            lambda x: final_rows(self.loss, self.has_aux, x, _arguments(batch), state),
+            *(params, is_mean),
+        )
 
     def step(self, params: PyTree, state: PyTree, batch: PyTree) -> tuple[PyTree, PyTree, Record]:
         """The next parameters and state, and the values whose means are recorded."""
@@ -143,9 +165,9 @@ class Job(NamedTuple):
             values["aux"] = trees.widen(aux)
         return optax.apply_updates(params, updates), jax.tree.map(_cast, new_state, state), values
 
-    def record(self, params: PyTree, state: PyTree, means: Record) -> tuple[Record, jax.Array]:
+    def record(self, params: PyTree, state: PyTree, given: Record) -> tuple[Record, jax.Array]:
         """A row of the history, and whether it stops the run."""
-        row = means | measured(self.metrics, params, state)
+        row = given | measured(self.metrics, params, state)
         stop = jnp.asarray(False if self.stop_when is None else self.stop_when(dict(row)))
         if stop.dtype != bool or stop.shape:
             raise TypeError(
@@ -161,10 +183,16 @@ class Job(NamedTuple):
                 status = jnp.where(reported == int(Status.CONVERGED), status, reported)
         return solution(state, params), status
 
-    def excesses(self, params: PyTree, data: PyTree) -> Record:
+    def tallies(self, params: PyTree, data: PyTree, is_early: jax.Array) -> Record:
         """Of the members of `constraints`."""
         assert self.constraints is not None
-        return violations.excesses(self.constraints, params, data)
+        ruler = Ruler(self.has_tol, is_early)
+        return ruler.of_family(self.constraints, params, data, is_sampled=self.is_sampled)
+
+    def rates(self, params: PyTree, counts: dict[str, Sums], unseen: jax.Array) -> Record:
+        """The findings on those members that bound rates."""
+        assert self.constraints is not None
+        return verdict.of_rates(self.constraints, params, counts, unseen * self.is_sampled)
 
 
 def measured(metrics: Metrics | None, params: PyTree, state: PyTree) -> Record:
@@ -197,30 +225,41 @@ def _pieces(
 ) -> Pieces:
     start = stage(job.start, params, state, key)
     state, cursor = start.result
-    step = stage(job.step, params, state, batch)
-    per_batch = job.constraints is not None and depends_on_batch(job.constraints)
+    own = _on_batch(job, params, state, batch, whole)
     returned = [name for found in answers(state, "returned") for name in found]
-    excesses, given = None, []
+    rates, given = None, []
     if job.constraints is not None:
-        excesses = stage(job.excesses, params, whole if per_batch else None)
+        if counts := {k: x for k, x in own["tallies"].result.items() if isinstance(x, Sums)}:
+            rates = stage(job.rates, params, counts, np.float32(0))
         given = names_of(job.constraints)
         if unknown := {member.name for member in returned_in(job.constraints)} - set(returned):
             raise ValueError(
                 f"constraints has {min(unknown)!r} returned by the loss, but the optimizer does "
                 "not; give the same family to constrain"
             )
+    returns_all = bool(returned) and all(answers(state, "is_returned"))
     return Pieces(
         start=start,
-        step=step,
-        record=stage(job.record, params, state, {"step": cursor.step, **step.result[2]}),
+        record=stage(job.record, params, state, {"step": cursor.step, **own["step"].result[2]}),
         conclude=stage(job.conclude, params, state),
-        figures_on=stage(job.figures_on, params, state, batch),
-        excesses=excesses,
-        per_batch=per_batch,
+        rates=rates,
+        per_batch=job.constraints is not None and depends_on_batch(job.constraints),
         names=tuple(dict.fromkeys(name for name in (*given, *returned) if name is not None)),
-        is_measured=excesses is not None or (bool(returned) and all(answers(state, "is_returned"))),
+        is_measured=job.constraints is not None or returns_all,
         stops=job.stop_when is not None,
+        **own,
     )
+
+
+def _on_batch(
+    job: Job, params: PyTree, state: PyTree, batch: PyTree, whole: PyTree
+) -> dict[str, Any]:
+    step, tallies = stage(job.step, params, state, batch), None
+    if job.constraints is not None:
+        data = whole if depends_on_batch(job.constraints) else None
+        tallies = stage(job.tallies, params, data, np.True_)
+    figures_on = stage(job.figures_on, params, state, batch, np.True_)
+    return {"step": step, "figures_on": figures_on, "tallies": tallies}
 
 
 def _reversible_step(job: Job, params: PyTree, state: PyTree, batch: PyTree) -> Staged:

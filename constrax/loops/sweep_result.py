@@ -19,7 +19,7 @@ class SweepResult(Node):
         results: A `Result` whose arrays start with those two axes.
         score: What the best setting minimises.
         violation: The worst violation of each solution.
-        tol: The largest violation that counts as feasible.
+        tol: The largest violation that counts as feasible; None if each row has its own.
     """
 
     settings: dict[str, np.ndarray]
@@ -27,13 +27,14 @@ class SweepResult(Node):
     results: Result
     score: jax.Array
     violation: jax.Array
-    tol: float = static()
+    tol: float | None = static()
 
     @property
     def feasible(self) -> np.ndarray:
-        """Which runs finished with a finite score and a violation within `tol`."""
+        """Which runs finished with a finite score, and are feasible as `run` judges it."""
         finished = np.asarray(self.results.status) == Status.FINISHED
-        return finished & np.isfinite(self.score) & (np.asarray(self.violation) <= self.tol)
+        holds = True if self.results.feasible is None else np.asarray(self.results.feasible)
+        return finished & np.isfinite(self.score) & holds
 
     @property
     def best_index(self) -> int:
@@ -41,9 +42,10 @@ class SweepResult(Node):
         (candidates,) = np.nonzero(self.feasible.all(axis=1))
         if not candidates.size:
             least = np.fmin.reduce(np.max(np.asarray(self.violation), axis=1))
+            within = "the default tolerance" if self.tol is None else f"tol={self.tol:g}"
             raise ValueError(
-                f"no setting finished within tol={self.tol:g} for every seed (the least violation "
-                f"is {least:.3g}); widen the grid, take more steps, or raise tol"
+                f"no setting finished within {within} for every seed (the least violation is "
+                f"{least:.3g}); widen the grid, take more steps, or raise tol"
             )
         return int(candidates[np.argmin(np.asarray(self.score)[candidates].mean(axis=1))])
 

@@ -19,7 +19,7 @@ from constrax.constraints.base import check_family
 from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch
 from constrax.loops.batches import Samples, Source
-from constrax.loops.driver import TOL, run
+from constrax.loops.driver import run
 from constrax.loops.inputs import checked_data, is_iterable
 from constrax.loops.job import Metrics
 from constrax.loops.sweep_result import SweepResult
@@ -40,7 +40,7 @@ def sweep(
     steps: int,
     constraints: Constraints | None,
     seeds: int | Sequence[int] = 1,
-    tol: float = TOL,
+    tol: float | None = None,
     score: Callable[[Result], jax.Array] | None = None,
     data: PyTree | Callable[[jax.Array], PyTree] = None,
     batch_size: int | None = None,
@@ -72,7 +72,7 @@ def sweep(
             Values are traced, so they cannot fix shapes.
         constraints: What a solution must satisfy to count as feasible. None if all do.
         seeds: A number of seeds, or the seeds.
-        tol: The largest violation that counts as feasible.
+        tol: As in `run`.
         score: From a run's `Result` to the number to minimise. By default the loss of the solution
             on all the data, or on 64 drawn batches; give it if the objective has a proximal term.
         shuffle: False takes the rows in order, as in an online problem.
@@ -87,7 +87,8 @@ def sweep(
         )
     if constraints is not None:
         check_family(constraints)
-    checks.scalar("tol", tol, at_least=0)
+    if tol is not None:
+        checks.scalar("tol", tol, at_least=0)
     settings = _columns(grid)
     listed = range(checks.count("seeds", seeds)) if np.ndim(seeds) == 0 else seeds
     numbers = np.array([checks.count("seeds", s, at_least=0) for s in listed], np.int32)  # type: ignore[union-attr]
@@ -124,7 +125,7 @@ def sweep(
                 data,
                 values,
                 numbers,
-                tol * 1.0,
+                None if tol is None else tol * 1.0,
             ),
             steps=steps,
             batch_size=batch_size,
@@ -192,7 +193,7 @@ def _sweep(
     data: PyTree,
     settings: dict[str, jax.Array],
     seeds: jax.Array,
-    tol: jax.Array,
+    tol: jax.Array | None,
     *,
     steps: int,
     batch_size: int | None,
@@ -221,7 +222,7 @@ def _sweep(
             value = jnp.asarray(score(result))
         else:
             value = source.overall(
-                lambda b: parts_of(loss(x) if b is None else loss(x, b), False)[0]
+                lambda b, _: parts_of(loss(x) if b is None else loss(x, b), False)[0]
             )
             result = result._replace(loss=jnp.asarray(value))
         if jnp.ndim(value) != 0:

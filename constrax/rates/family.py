@@ -108,6 +108,10 @@ class Measured(Constraints):
         fixed = jax.lax.stop_gradient(scores)
         return scores, census, (census.sums(counting.positive(fixed)), jnp.mean(jnp.abs(fixed)))
 
+    def sums(self, params: PyTree) -> Sums:
+        """The counts of the batch."""
+        return self._read(params)[2][0]
+
     def near(self, params: PyTree, warm_start: RunningSums) -> tuple[Constraints, RunningSums]:
         running = warm_start.including(*self._read(params)[2])
         return self._replace(running=running), running
@@ -131,11 +135,20 @@ class Measured(Constraints):
             rows = _tightened(rows, quantile * dot(jnp.abs(matrix), errors.reshape(-1)))
         else:
             output += check_examples(self.statement, whole).astype(output.dtype)
-        # A group with no example asks for nothing.
-        vacuous = jnp.any((matrix != 0) & absent.reshape(1, -1), axis=1)
-        return rows._replace(
-            output=jnp.where(vacuous, jnp.clip(0 * output, *rows.bounds()), output)
-        )
+        return _met_if_absent(rows._replace(output=output), matrix, whole)
+
+
+def on_counts(statement: Statement, sums: Sums) -> Rows:
+    """The rows, without a gradient, on data with these counts."""
+    output = dot(statement.matrix, sums.ratios().reshape(-1)) + check_examples(statement, sums)
+    return _met_if_absent(Rows(output, statement.lower, statement.upper), statement.matrix, sums)
+
+
+def _met_if_absent(rows: Rows, matrix: jax.Array, sums: Sums) -> Rows:
+    """A group with no example asks for nothing."""
+    vacuous = jnp.any((matrix != 0) & (sums.total == 0).reshape(1, -1), axis=1)
+    met = jnp.clip(0 * rows.output, *rows.bounds())
+    return rows._replace(output=jnp.where(vacuous, met, rows.output))
 
 
 def check_examples(statement: Statement, sums: Sums) -> jax.Array:

@@ -11,6 +11,8 @@ import numpy as np
 from constrax._core import checks, rows, trees
 from constrax._core.types import PyTree
 from constrax.constraints import Constraints
+from constrax.constraints.base import OnPart
+from constrax.constraints.streams import depends_on_batch
 from constrax.rates import bounds, counting
 from constrax.rates.counting import Census, Column, Population, Rate, Score
 from constrax.rates.family import Rates, Statement, check_examples
@@ -67,7 +69,11 @@ def table(
 
 def check_data(constraints: Constraints | None, params: PyTree, data: PyTree) -> None:
     """Checks each rate of a family against all the rows of the data, and warns of small groups."""
-    for family in trees.find(constraints, lambda node: isinstance(node, Rates)):
+    for family in trees.find(constraints, lambda node: isinstance(node, Rates | OnPart)):
+        if isinstance(family, OnPart):
+            if depends_on_batch(family):
+                check_data(family.family, family.part.get(params), data)
+            continue
         statement = family.statement
         size = len(
             jax.eval_shape(functools.partial(counting.scores, statement.score), params, data)

@@ -13,10 +13,10 @@ from constrax._core import checks
 from constrax._core.draws import check_key, seed_from
 from constrax._core.types import Scalar
 from constrax._linalg.examples import as_csr, as_signs
-from constrax.loops import histories
+from constrax.loops import histories, interrupts
 from constrax.loops.job import Metrics, Record, measured
-from constrax.result import Result
-from constrax.svm.loop import Snapshot, SparseState, first_state, run_method
+from constrax.result import Result, Status
+from constrax.svm.loop import Pause, Snapshot, SparseState, first_state, run_method
 from constrax.svm.methods import Method, Pegasos, Sasc
 from constrax.svm.steps import Examples
 from constrax.transforms.averaging import Answer
@@ -74,7 +74,7 @@ def sparse_sasc_svm(
     Returns:
         A `Result` with `solution`, `params`, `state`, `steps` and `history`, which holds "step" and
         "hinge", the mean hinge loss of the batches since the last record. Its status is FINISHED;
-        or DIVERGED, with all as of the last finite record.
+        or DIVERGED, with all as of the last finite record. Ctrl-C acts as it does on `run`.
 
     References:
         Fercoq, Alacaoglu, Necoara and Cevher, "Almost Surely Constrained Convex Optimization", ICML
@@ -199,27 +199,45 @@ def _fit(
     steps = checks.count("steps", steps, at_least=0)
     every = checks.MAX_COUNT if record_every is None else checks.count("record_every", record_every)
     dtype = examples.values.dtype
+    types = jax.eval_shape(lambda: first_state(method, width, dtype))
     if state is not None:
-        _check_state(state, jax.eval_shape(lambda: first_state(method, width, dtype)), steps)
+        _check_state(state, types, steps)
     point = jax.ShapeDtypeStruct((width,), dtype)
     now = Snapshot._make((jax.ShapeDtypeStruct((), np.int32), point, point))
     measure = remembered(functools.partial(stage, functools.partial(_measure, metrics)), now)
+    row = {"step": now.step, "hinge": jax.ShapeDtypeStruct((), dtype), **measure.result}
     if history is not None:
-        row = {"step": 0, "hinge": 0, **measure.result}
         histories.check_earlier(history, row, 0 if state is None else state.cursor.step)
-    fuse = one_kernel and kernel.available()
-    result = compiled.call(
-        run_method,
-        *(method, examples, state, seed, measure, np.int32(steps), np.int32(every)),
-        width=width,
-        batch_size=checks.count("batch_size", batch_size),
-        records=max(1, -(-steps // every)),
-        fuse=fuse,
-        fallback={"fuse": False} if fuse else None,
-    )
-    if history is None:
-        return result
-    return result._replace(history=histories.distinct(history, result.history))
+    fuse, records = one_kernel and kernel.available(), max(1, -(-steps // every))
+    given = method, jax.device_put(examples), state, seed, measure
+
+    def call(end: int, resumed: Any) -> tuple[Result, Any]:
+        return compiled.call(
+            run_method,
+            *(*given, np.int32(end), np.int32(every), resumed),
+            width=width,
+            batch_size=checks.count("batch_size", batch_size),
+            records=records,
+            fuse=fuse,
+            fallback={"fuse": False} if fuse else None,
+        )
+
+    def take(until: int, end: int) -> tuple[Result, int, bool]:
+        nonlocal pause
+        result, later = call(end, (pause, np.int32(until)))
+        done, pause = int(later.done), interrupts.placed_like(later, blank)
+        return result, done, done == end or int(result.status) == Status.DIVERGED
+
+    if interrupts.can_slice(given):
+        place, hinge, zero = interrupts.zeros((types[:3], row["hinge"], now.step))
+        blank = pause = Pause(place, place, hinge, interrupts.zeros(row, (records,)), zero, zero)
+        kind = measure.template, type(method), layout(examples), batch_size, every
+        result, error = interrupts.in_slices(take, steps, kind)
+    else:
+        result, error = call(steps, None)[0], None
+    if history is not None or error is not None:
+        result = result._replace(history=histories.distinct(history, result.history))
+    return interrupts.unless_cut_short(error, result)
 
 
 def _measure(metrics: Metrics | None, now: Snapshot) -> Record:

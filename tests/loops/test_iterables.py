@@ -141,6 +141,7 @@ def test_a_loader_that_fails_loses_no_work():
 
     with pytest.raises(OSError, match="unreadable") as caught:
         fit(failing(), 20, record_every=6)
+    assert caught.value.result.status_name == "INTERRUPTED"
     np.testing.assert_allclose(caught.value.result.params, by_hand(BATCHES[:11])[0], rtol=1e-5)
 
 

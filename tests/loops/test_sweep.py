@@ -79,7 +79,7 @@ def test_drawn_starts_drawn_data_and_a_score():
         jax.random.normal,
         grid={"learning_rate": [0.0, 0.01]},
         steps=1000,
-        constraints=cx.constraints.per_batch(lambda x, y: x - y),
+        constraints=cx.constraints.per_batch(lambda x, y: jnp.mean(x - y)),
         tol=0.5,
         seeds=2,
         data=lambda key: 3 + jax.random.normal(key),

@@ -115,17 +115,16 @@ def names_per_example(
 
 def final_rows(
     loss: Callable[..., Any], has_aux: bool, params: PyTree, args: tuple[Any, ...], state: PyTree
-) -> tuple[jax.Array, dict[str, tuple[Rows, bool]]]:
-    """The loss; by name, the rows under their final bounds and whether each is one example's."""
+) -> tuple[jax.Array, dict[str, Rows]]:
+    """The loss, and by name the rows under their final bounds."""
     members = state_that_returns(state).returned()
     value, returned, _ = parts_of(loss(params, *args), has_aux)
     residuals = as_declared(returned, members, has_aux)
-    per_example = names_per_example(loss, (params, args, {}), has_aux, members, residuals)
     found = {}
     for name, named in members.items():
         output, ids = output_of(name, named, residuals, trees.working_dtype(params))
         rows = named.residual.rows(output, final=True)
         if ids is not None:
             rows = rows._replace(output=jnp.where(jnp.ravel(ids) < 0, 0, rows.output))
-        found[name] = rows, name in per_example or isinstance(named.rule, Examples)
+        found[name] = rows
     return value, found
