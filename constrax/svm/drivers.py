@@ -222,6 +222,9 @@ def _fit(
             fallback={"fuse": False} if fuse else None,
         )
 
+    place, hinge, zero = interrupts.zeros((types[:3], row["hinge"], now.step))
+    blank = pause = Pause(place, place, hinge, interrupts.zeros(row, (records,)), zero, zero)
+
     def take(until: int, end: int) -> tuple[Result, int, bool]:
         nonlocal pause
         result, later = call(end, (pause, np.int32(until)))
@@ -229,9 +232,7 @@ def _fit(
         return result, done, done == end or int(result.status) == Status.DIVERGED
 
     if interrupts.can_slice(given):
-        place, hinge, zero = interrupts.zeros((types[:3], row["hinge"], now.step))
-        blank = pause = Pause(place, place, hinge, interrupts.zeros(row, (records,)), zero, zero)
-        kind = measure.template, type(method), layout(examples), batch_size, every
+        kind: Any = measure.template, type(method), layout(examples), batch_size, every
         result, error = interrupts.in_slices(take, steps, kind)
     else:
         result, error = call(steps, None)[0], None
