@@ -8,9 +8,10 @@ import sys
 
 import numpy as np
 
+from benchmarks.suites import generated
 from benchmarks.suites.workers import ACCURACY, Worker, load
 
-SUITES = "maros-meszaros", "cutest"
+SUITES = "generated", "maros-meszaros", "cutest"
 
 
 def judged(answer, others, convex):
@@ -32,6 +33,8 @@ def judged(answer, others, convex):
 
 def run(suite, names, seconds):
     """Prints a line for each problem and a table. Returns whether constrax was ever wrong."""
+    if suite == "generated":
+        return generated.run(names)
     module = load(suite)
     workers = {solver: Worker(suite, solver) for solver in module.SOLVERS}
     answers, grades = ({solver: [] for solver in workers} for _ in range(2))
