@@ -55,6 +55,19 @@ _KINK_ADVICE = (
 )
 
 
+class Method(enum.IntEnum):
+    """Which method of the solver found an answer."""
+
+    CLOSED_FORM = 0
+    INTERIOR_POINT = 1
+    AUGMENTED_LAGRANGIAN = 2
+    ACTIVE_SET = 3
+    DUAL_GRADIENT = 4
+    ADMM = 5
+    HILDRETH = 6
+    PDHG = 7
+
+
 class Cause(enum.IntEnum):
     """What was not finite. Of several, a loop reports the greatest."""
 
@@ -192,6 +205,8 @@ class Result(Node):
         smooth: From `minimize` and `project`: False if the loss or a constraint is written with
             `abs`, a maximum or a root, any of which may have a kink.
         violations: The worst violation of each member of the constraints that has a name.
+        method: From `minimize` and `project`: which method found the solution, as an int32 array.
+            `method_name` has its name.
     """
 
     solution: PyTree
@@ -211,12 +226,17 @@ class Result(Node):
     aux: PyTree = None
     smooth: jax.Array | None = None
     violations: dict[str, jax.Array] | None = None
+    method: jax.Array | None = None
 
     @property
     def status_name(self) -> Any:
         """The name of the status, such as "FINISHED"; for many results, an array of them."""
-        names = np.array([status.name for status in Status])[np.asarray(self.status)]
-        return names if names.ndim else str(names)
+        return _names(Status, self.status)
+
+    @property
+    def method_name(self) -> Any:
+        """The name of `method`, such as "INTERIOR_POINT"; None if the driver has no choice."""
+        return None if self.method is None else _names(Method, self.method)
 
     def plot(self, *names: str) -> Any:
         """Draws the history against the steps, and returns the figure. It needs matplotlib.
@@ -271,6 +291,8 @@ class Result(Node):
             for name in ("steps", "loss", "violation", "optimality")
             if (value := getattr(self, name)) is not None
         }
+        if self.method is not None:
+            figures["method"] = self.method_name
         if self.violation is None and self.loss is not None:
             figures["violation"] = "not measured; give run its constraints="
         if isinstance(self.multipliers, tuple):
@@ -302,6 +324,11 @@ class Result(Node):
             f"Progress stopped short of tol, which may be more than {dtype} can give. Loosen tol,"
             f"{wider} or check that the loss and the constraints are smooth."
         )
+
+
+def _names(kind: type[enum.IntEnum], codes: jax.Array) -> Any:
+    names = np.array([member.name for member in kind])[np.asarray(codes)]
+    return names if names.ndim else str(names)
 
 
 def _is_single(code: Any) -> bool:

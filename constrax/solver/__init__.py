@@ -1,6 +1,6 @@
 """The deterministic solver: answers without tuning, and a check of anyone's answer."""
 
-from constrax.solver.drivers import minimize, project
-from constrax.solver.optimality import Optimality, check_optimality
+from constrax.solver.api import check_optimality, minimize, project
+from constrax.solver.verdict.optimality import Optimality
 
 __all__ = ["Optimality", "check_optimality", "minimize", "project"]

@@ -1,27 +1,35 @@
-"""Running the stages of a solve, each compiled only once it is needed, and making the `Result`."""
+"""Running a plan: each stage proposes, `judge` checks, and the next runs if that one has stalled."""
 
 import dataclasses
 import functools
-import itertools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from constrax._compile import compiled
+from constrax._compile import compiled, internals
 from constrax._core import checks, trees
-from constrax._core.control import run_if
+from constrax._core.control import anyone, run_if
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree
 from constrax._linalg.operators import finite, probe
 from constrax._linalg.tallies import peak
-from constrax.result import Result, Status
-from constrax.solver import detection, monitor, plan, results, stages
-from constrax.solver.monitor import STALLED, Outcome, choose
+from constrax.result import Method, Result
+from constrax.solver import plan
+from constrax.solver.generation import traced
+from constrax.solver.model import detection
+from constrax.solver.model.outcome import Limits, Outcome, choose, merged
+from constrax.solver.model.precision import positive_or
+from constrax.solver.model.problem import Problem, Storage
+from constrax.solver.model.sparsity import Sparsity
+from constrax.solver.model.storage import stored
+from constrax.solver.model.task import Task
 from constrax.solver.plan import Stage
-from constrax.solver.precision import positive_or
-from constrax.solver.problem import Problem, Storage
-from constrax.solver.sparsity import Sparsity
-from constrax.solver.task import Task
+from constrax.solver.verdict import judge
+from constrax.solver.verdict.judge import Verdict
+
+WarmStart: TypeAlias = tuple[PyTree, jax.Array | None] | None
+"""An earlier solution and its multipliers."""
 
 # A stage goes on from the point of the one before if its error is below this, and else starts anew.
 _WORTH_KEEPING = 1e-2
@@ -30,118 +38,129 @@ _WORTH_KEEPING = 1e-2
 _NEIGHBOURS, _NEAR = 16, 1e-2
 
 
-class Progress(Node):
-    """What the stages so far have found, and all stages of the plan.
-
-    Attributes:
-        point: x, the multipliers of c, and those of the box and of each term.
-    """
+class Solved(Node):
+    """What the stages so far have found, for the user and for the solver, and the whole plan."""
 
     result: Result
-    outcome: Outcome
-    point: tuple[jax.Array, jax.Array, tuple[jax.Array, ...]]
-    unfinished: jax.Array
-    stages: tuple[Stage, ...] = static()
-
-    @classmethod
-    def of(
-        cls, problem: Problem, result: Result, outcome: Outcome, stages: tuple[Stage, ...]
-    ) -> "Progress":
-        y, rows = outcome.y, problem.smooth_rows
-        box = () if problem.box is None else (y[rows : problem.intervals],)
-        point = outcome.x, y[:rows], (*box, *(term.of(y) for term in problem.terms))
-        return cls(result, outcome, point, outcome.status == STALLED, stages)
+    verdict: Verdict
+    stages: tuple[Stage, ...] = static(default=())
 
 
-def solve(
-    task: Task, rows: int | None, warm_start: tuple[PyTree, ...] | None, *, sparse: bool = True
-) -> Progress:
-    """Solves a task. Outside a trace, a later stage that is not needed is never compiled.
+def solve(task: Task, warm_start: WarmStart, *, sparse: bool = True) -> Solved:
+    """Solves a task without grids. Outside a trace, a stage is compiled only once it is needed.
 
     Without `sparse` no patterns are looked for, so that the programs do not depend on them.
     """
-    # Most large projections end in their first stage, and need no patterns.
-    sparsity = detection.sparsity_of(task) if sparse and task.loss is not None else None
+    at_once = checks.is_traced(task, warm_start) or internals.transformed()
+    sparse = sparse and task.working_set is None
+    later = sparse and task.loss is None and not at_once
+    sparsity = detection.sparsity_of(task) if sparse and not later else None
     call = functools.partial(compiled.call, quick=task.is_tiny())
-    progress = call(_begin, task, warm_start, sparsity, rows=rows)
-    if not checks.is_traced(progress) and not progress.unfinished:
-        return progress
-    remaining = progress.stages[1:]
-    if (
-        sparse
-        and progress.stages
-        and task.loss is None
-        and rows is None
-        and (sparsity := detection.sparsity_of(task)) is not None
-    ):
-        remaining = plan.SPARSE_STAGES
-    for previous, stage in itertools.pairwise(progress.stages[:1] + remaining):
-        needed = sparsity if stage.storage is Storage.SPARSE else None
-        # The interior-point method has restarted already, and may have ended far away.
-        anew = previous.method is plan.Method.INTERIOR
-        resume = functools.partial(call, _resume, task, needed, stage=stage, anew=anew)
-        progress = run_if(progress.unfinished, resume, progress)
-    return progress
+    solved = call(_begin, task, warm_start, sparsity, count=None if at_once else 1)
+    remaining = () if at_once or not solved.verdict.unfinished else solved.stages[1:]
+    if remaining and later and (sparsity := detection.sparsity_of(task)) is not None:
+        remaining = plan.SPARSE
+    for stage in remaining:
+        if solved.verdict.unfinished:
+            needed = sparsity if stage.storage is Storage.SPARSE else None
+            solved = call(resume, task, needed, solved.verdict, stages=(stage,))
+    return solved
 
 
 def _begin(
+    task: Task, warm_start: WarmStart, sparsity: Sparsity | None, *, count: int | None
+) -> Solved:
+    """The first `count` stages of the plan, or all."""
+    problem = task.problem()
+    stages = plan.of(problem, task.working_set, None if sparsity is None else sparsity.cost)
+    pending = Verdict.pending(first_guess(problem, warm_start))
+    return _run(task, problem, sparsity, pending, stages[:count], True)._replace(stages=stages)
+
+
+def resume(
+    task: Task, sparsity: Sparsity | None, verdict: Verdict, *, stages: tuple[Stage, ...]
+) -> Solved:
+    """Later stages, after one that has stalled."""
+    return _run(task, task.problem(), sparsity, verdict, stages, False)
+
+
+def _run(
     task: Task,
-    warm_start: tuple[PyTree, ...] | None,
+    problem: Problem,
     sparsity: Sparsity | None,
-    *,
-    rows: int | None,
-) -> Progress:
-    problem, members = task.unpacked()
-    if problem.has_closed_form:
-        outcome = _closed_form(problem)
-        return Progress.of(problem, results.of(task, problem, members, outcome), outcome, ())
+    before: Verdict,
+    stages: tuple[Stage, ...],
+    first: bool,
+) -> Solved:
+    """One loop holds all the stages, so that the check is compiled once."""
+    limits, methods = task.limits(), jnp.array([stage.method for stage in stages], jnp.int32)
+    certifies, scans = any(s.certifies for s in stages), any(s.slots for s in stages)
+
+    def branch(place: int, old: Verdict) -> tuple[Outcome, tuple[jax.Array, jax.Array] | None]:
+        start = old.restarted(old.x, old.y, warm=old.warm)
+        if place or not first:
+            start = _next_start(problem, old, stages[place], limits)
+        new, values = propose(problem, start, limits, stages[place], sparsity)
+        if values is not None:
+            return new, (new.x, values)
+        return new, (new.x * jnp.nan, jnp.zeros(problem.rows, new.x.dtype)) if scans else None
+
+    def attempt(carry: tuple[jax.Array, Verdict]) -> tuple[jax.Array, Verdict]:
+        place, old = carry
+        branches = [functools.partial(branch, place) for place in range(len(stages))]
+        new, scan = jax.lax.switch(place, branches, old)
+        checked = judge.of(task, problem, new, methods[place], scan, certifies=certifies)
+        if first and len(stages) == 1:
+            return place + 1, checked
+        return place + 1, choose(old.unfinished, merged(old, checked, limits.tol), old)
+
+    def unfinished(carry: tuple[jax.Array, Verdict]) -> jax.Array:
+        return (carry[0] < len(stages)) & anyone(carry[1].unfinished)
+
+    carry = jnp.int32(0), before
+    verdict = (jax.lax.while_loop(unfinished, attempt, carry) if stages[1:] else attempt(carry))[1]
+    return Solved(judge.result(task, problem, verdict), verdict)
+
+
+def propose(
+    problem: Problem, start: Outcome, limits: Limits, stage: Stage, sparsity: Sparsity | None = None
+) -> tuple[Outcome, jax.Array | None]:
+    """Runs one stage. One with a working set also gives the values of all rows at its end."""
+    problem = dataclasses.replace(problem, max_products=stage.max_products)
+    if stage.method is Method.AUGMENTED_LAGRANGIAN:
+        start = start._replace(x=_first_point(problem, start.x))
+    elif stage.method is Method.INTERIOR_POINT or stage.slots:
+        start = start._replace(x=problem.onto_sets(start.x))
+
+    def method(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
+        problem = stored(problem, stage.storage, start.x, sparsity)
+        return plan.METHODS[stage.method](problem, start, limits)
+
+    if stage.slots:
+        return traced.solve(problem, start, limits, stage.slots, method)
+    return method(problem, start, limits), None
+
+
+def first_guess(problem: Problem, warm_start: WarmStart) -> Outcome:
+    """The user's parameters, or the earlier solution if that is finite."""
     x, y = problem.target, jnp.zeros(problem.size, problem.target.dtype)
-    if warm_start is not None:
-        solution, given = warm_start
-        if jax.tree.map(jnp.shape, solution) != jax.tree.map(jnp.shape, task.params):
-            raise ValueError("warm_start solved for parameters of another shape; leave it out")
-        earlier = trees.flat(solution).astype(x.dtype)
-        x = jnp.where(jnp.all(jnp.isfinite(earlier)), earlier, x)
-        if given is not None:
-            y = _warm_multipliers(
-                problem, x, finite(task.check_multipliers("warm_start", given, members))
-            )
-            problem = dataclasses.replace(problem, warm=True)
-    planned = plan.of(problem, rows, None if sparsity is None else sparsity.cost)
-    start = Outcome.start(_first_point(problem, x, planned[0]), y)
-    outcome = stages.run(problem, start, task.limits(), planned[0], sparsity)
-    result = results.of(task, problem, members, outcome, scanned=bool(planned[0].slots))
-    return Progress.of(problem, result, outcome, planned)
+    if warm_start is None:
+        return Outcome.start(x, y)
+    earlier = trees.flat(warm_start[0]).astype(x.dtype)
+    x = jnp.where(jnp.all(jnp.isfinite(earlier)), earlier, x)
+    if warm_start[1] is None:
+        return Outcome.start(x, y)
+    rows = finite(problem.members.smooth_share("warm_start", warm_start[1]))
+    return Outcome.start(x, _warm_multipliers(problem, x, rows), warm=True)
 
 
-def _resume(
-    task: Task, sparsity: Sparsity | None, progress: Progress, *, stage: Stage, anew: bool
-) -> Progress:
-    problem, members = task.unpacked()
-    old, limits = progress.outcome, task.limits()
-    afresh = _first_point(problem, problem.target, stage), jnp.zeros_like(old.y)
-    start = old.restarted(
-        *choose((old.error < _WORTH_KEEPING) & (not anew), (old.x, old.y), afresh)
-    )
+def _next_start(problem: Problem, old: Verdict, stage: Stage, limits: Limits) -> Outcome:
+    # The interior-point method has restarted already, and may have ended far away.
+    kept = (old.error < _WORTH_KEEPING) & (old.method != Method.INTERIOR_POINT)
+    x, y = choose(kept, (old.x, old.y), (problem.target, jnp.zeros_like(old.y)))
     # Under `vmap`, members that are finished take no steps.
-    start = start._replace(steps=jnp.where(progress.unfinished, old.steps, limits.steps))
-    new = stages.run(
-        dataclasses.replace(problem, warm=bool(stage.slots)), start, limits, stage, sparsity
-    )
-    outcome = monitor.merged(old, new, limits.tol)
-    result = results.of(task, problem, members, outcome)
-    return Progress.of(problem, result, outcome, progress.stages)
-
-
-def _closed_form(problem: Problem) -> Outcome:
-    x = problem.onto_sets(problem.target)
-    good = jnp.isfinite(peak(x))
-    zero = jnp.where(good, jnp.zeros((), x.dtype), jnp.nan)
-    return Outcome.start(x, (problem.target - x)[: problem.size])._replace(
-        loss=problem.objective(x),
-        error=zero,
-        status=jnp.where(good, Status.CONVERGED, Status.DIVERGED).astype(jnp.int32),
-    )
+    steps = jnp.where(old.unfinished, old.steps, limits.steps)
+    return old.restarted(x, y, warm=kept & bool(stage.slots))._replace(steps=steps)
 
 
 def _warm_multipliers(problem: Problem, x: jax.Array, rows: jax.Array) -> jax.Array:
@@ -156,10 +175,10 @@ def _warm_multipliers(problem: Problem, x: jax.Array, rows: jax.Array) -> jax.Ar
     return y.at[problem.smooth_rows : problem.intervals].set(left)
 
 
-def _first_point(problem: Problem, x: jax.Array, stage: Stage) -> jax.Array:
+def _first_point(problem: Problem, x: jax.Array) -> jax.Array:
     """x moved into the domain, and off its edge if the loss or its slope is infinite there."""
     inside = problem.onto_sets(x)
-    if problem.quadratic or stage.method is plan.Method.INTERIOR or not problem.has_sets:
+    if problem.quadratic or not problem.has_sets:
         return inside
 
     def moved(inside: jax.Array) -> jax.Array:

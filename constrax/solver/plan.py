@@ -1,107 +1,135 @@
-"""Which methods are tried on a problem, and in what order."""
+"""Every route through the solver: which methods are tried on a problem, and in what order."""
 
-import enum
 from typing import NamedTuple
 
-from constrax.solver import dual_gradient
-from constrax.solver.problem import Problem, Storage
+from constrax._core import trees
+from constrax._linalg.matrices import Dense
+from constrax.constraints.matrices import Linear
+from constrax.constraints.unions import members_of
+from constrax.result import Method
+from constrax.sets.boxes import Box
+from constrax.solver.methods import (
+    active_set,
+    admm,
+    augmented,
+    closed_form,
+    dual_gradient,
+    interior,
+)
+from constrax.solver.methods.first_order import hildreth, pdhg
+from constrax.solver.model.outcome import Solve
+from constrax.solver.model.problem import Problem, Storage
+from constrax.solver.model.storage import FEW_ENTRIES, SMALL
+from constrax.solver.model.task import Task
 
-SMALL = 400
-"""Up to so many variables, a dense factorisation takes about a millisecond."""
+METHODS: dict[Method, Solve] = {
+    Method.CLOSED_FORM: closed_form.solve,
+    Method.INTERIOR_POINT: interior.solve,
+    Method.AUGMENTED_LAGRANGIAN: augmented.solve,
+    Method.ACTIVE_SET: active_set.solve,
+    Method.DUAL_GRADIENT: dual_gradient.solve,
+    Method.ADMM: admm.solve,
+    Method.HILDRETH: hildreth.solve,
+    Method.PDHG: pdhg.solve,
+}
+
 # Dense factors are the last resort up to so many variables, and Jacobians up to so many entries.
 _MAX_DENSE, _MAX_ENTRIES = 4096, 2**25
-# Up to so many entries, a Jacobian of all rows is stored even if a working set was tried first.
-_FEW_ENTRIES = 2**22
 # A working set has four slots for each variable, as one each can be active, and at least so many.
 _SLOTS_PER_VARIABLE, _LEAST_SLOTS = 4, 256
 # A scan of very many rows costs more than a larger working set, which saves scans.
 _ROWS_PER_SLOT, _MOST_EXTRA_SLOTS = 500, 2048
 # A working set pays if the rows outnumber its slots by this factor, for a small problem or a large.
 _WORTHWHILE_IF_SMALL, _WORTHWHILE_IF_LARGE = 2, 8
-# Up to so many multiplications for J W Jᵀ, about a millisecond, the interior-point method takes
-# all.
+# The interior-point method takes all rows if J W Jᵀ is at most so many multiplications, about 1 ms.
 _CHEAP_GRAM = 2**25
 # Sparse factors come first if they take at most so many multiplications, about a second.
 _CHEAP_FACTORS = 2**33
-
-
-class Method(enum.Enum):
-    INTERIOR = "the interior-point method"
-    AUGMENTED = "the proximal method of multipliers"
-    HASTY = "the same, giving up when conjugate gradients are slow"
-    DUAL_GRADIENT = "accelerated ascent on the dual, giving up when it is slow"
-    ACTIVE_SET = "the dual active-set method"
+# Before factors, conjugate gradients get so many products a step: about one factorisation's cost.
+_FEW_PRODUCTS = 250
+# Beyond so many entries in its matrix, a batch is no faster by dense algebra than by a working set.
+_MOST_BATCHED_ENTRIES = 2**20
+# With fewer variables, Newton steps are cheap, and give more digits than a first-order method.
+_FEWEST_FOR_FIRST_ORDER = 256
 
 
 class Stage(NamedTuple):
-    """One attempt, on a working set of so many slots, or on all rows if that is None."""
+    """One attempt at a problem.
+
+    Attributes:
+        slots: The size of its working set; None for all rows.
+        max_products: See `Problem`.
+    """
 
     method: Method
-    storage: Storage
+    storage: Storage = Storage.MATRIX_FREE
     slots: int | None = None
+    max_products: int | None = None
+
+    @property
+    def certifies(self) -> bool:
+        """Whether it may find the problem infeasible or unbounded."""
+        return self.method is Method.AUGMENTED_LAGRANGIAN
 
 
 # An exported program has no sparse factors, and so ends with products.
-SPARSE_STAGES = (
-    Stage(Method.INTERIOR, Storage.SPARSE),
-    Stage(Method.AUGMENTED, Storage.SPARSE),
-    Stage(Method.AUGMENTED, Storage.MATRIX_FREE),
+SPARSE = (
+    Stage(Method.INTERIOR_POINT, Storage.SPARSE),
+    Stage(Method.AUGMENTED_LAGRANGIAN, Storage.SPARSE),
+    Stage(Method.AUGMENTED_LAGRANGIAN),
 )
 
 
 def of(problem: Problem, requested: int | None, sparse_cost: float | None) -> tuple[Stage, ...]:
-    """The stages for a problem. Each runs only if the one before it has stalled.
+    """The stages for one problem. Each runs only if the one before it has stalled.
 
     Args:
         problem: What is to be solved.
         requested: The user's size of the working set.
         sparse_cost: The multiplications of a sparse factorisation; None if there is none.
     """
+    if problem.has_closed_form:
+        return (Stage(Method.CLOSED_FORM),)
+    stages = _without_sparsity(problem, requested)
+    if sparse_cost is None or requested:
+        return stages
+    # Most large projections end in their first stage, and so need no patterns.
+    if problem.projection:
+        return stages[0], *SPARSE
+    if sparse_cost <= _CHEAP_FACTORS:
+        return SPARSE
+    slots = _slots(problem, requested)
+    return Stage(Method.AUGMENTED_LAGRANGIAN, slots=slots, max_products=_FEW_PRODUCTS), *SPARSE
+
+
+def _without_sparsity(problem: Problem, requested: int | None) -> tuple[Stage, ...]:
     width, height = problem.target.size, problem.size
     small, slots = width <= SMALL, _slots(problem, requested)
     polyhedral = problem.identity_hessian and not problem.terms and small and height > 0
+    held = height - problem.rows + (slots or problem.rows)
+    fits = width <= _MAX_DENSE and held * width <= _MAX_ENTRIES
+
     stages = []
     if not small and not slots and dual_gradient.suits(problem):
-        stages.append(Stage(Method.DUAL_GRADIENT, Storage.MATRIX_FREE))
-
-    if sparse_cost is not None and not requested:
-        if sparse_cost > _CHEAP_FACTORS:
-            stages.append(Stage(Method.HASTY, Storage.MATRIX_FREE, slots))
-        return (*stages, *SPARSE_STAGES)
-
-    fits = (
-        width <= _MAX_DENSE
-        and (height - problem.rows + (slots or problem.rows)) * width <= _MAX_ENTRIES
-    )
-    if polyhedral and fits:
+        stages.append(Stage(Method.DUAL_GRADIENT))
+    elif polyhedral and fits:
         stages.append(Stage(Method.ACTIVE_SET, Storage.DENSE, slots))
     elif not requested and not problem.terms and small and height * width**2 <= _CHEAP_GRAM:
         slots = None
-    elif fits and not small and not stages:
-        stages.append(Stage(Method.HASTY, Storage.MATRIX_FREE, slots))
+    elif fits and not small:
+        stages.append(Stage(Method.AUGMENTED_LAGRANGIAN, slots=slots, max_products=_FEW_PRODUCTS))
     if slots:
-        stages.append(
-            Stage(Method.AUGMENTED, Storage.DENSE if fits else Storage.MATRIX_FREE, slots)
-        )
-        fits &= height * width <= _FEW_ENTRIES
+        storage = Storage.DENSE if fits else Storage.MATRIX_FREE
+        stages.append(Stage(Method.AUGMENTED_LAGRANGIAN, storage, slots))
+        fits &= height * width <= FEW_ENTRIES
     storage = Storage.DENSE if fits else Storage.MATRIX_FREE
-    # With products alone the interior-point method is slow, but it never leaves the box.
     if fits and not problem.terms and not polyhedral:
-        stages.append(Stage(Method.INTERIOR, storage))
-    stages.append(Stage(Method.AUGMENTED, storage))
+        stages.append(Stage(Method.INTERIOR_POINT, storage))
+    stages.append(Stage(Method.AUGMENTED_LAGRANGIAN, storage))
+    # With products alone the interior-point method is slow, but it never leaves the box.
     if not fits and not problem.terms and problem.box is not None and not problem.quadratic:
-        stages.append(Stage(Method.INTERIOR, storage))
+        stages.append(Stage(Method.INTERIOR_POINT, storage))
     return tuple(stages)
-
-
-def storage_for_check(problem: Problem) -> Storage:
-    """Matrices, if those of all rows are cheap."""
-    width = problem.target.size
-    return (
-        Storage.DENSE
-        if width <= SMALL and problem.size * width <= _FEW_ENTRIES
-        else Storage.MATRIX_FREE
-    )
 
 
 def _slots(problem: Problem, requested: int | None) -> int | None:
@@ -113,3 +141,64 @@ def _slots(problem: Problem, requested: int | None) -> int | None:
     slots = max(_SLOTS_PER_VARIABLE * width, _LEAST_SLOTS, extra)
     factor = _WORTHWHILE_IF_SMALL if width <= SMALL else _WORTHWHILE_IF_LARGE
     return slots if height > slots * factor else None
+
+
+def is_batched_apart(task: Task) -> bool:
+    """Whether `vmap` of this task takes `for_batch`: a projection onto a small dense polyhedron."""
+    members, width = members_of(task.constraints), trees.size(task.params)
+    return (
+        task.loss is None
+        and (task.domain is None or type(task.domain) is Box)
+        and all(type(m) is Linear and isinstance(m.matrix, Dense) for m in members)
+        and width <= SMALL
+        and 0 < width * task.constraints.size(task.params) <= _MOST_BATCHED_ENTRIES
+    )
+
+
+def for_batch(*, shared: bool) -> tuple[Stage, ...]:
+    """The first stage is for all members, and the others for one at a time that it leaves.
+
+    Args:
+        shared: Whether all members have the same matrix.
+    """
+    alone = (
+        Stage(Method.ACTIVE_SET, Storage.DENSE),
+        Stage(Method.AUGMENTED_LAGRANGIAN, Storage.DENSE),
+    )
+    return (Stage(Method.ADMM, Storage.DENSE), *alone) if shared else alone
+
+
+class Rounds(NamedTuple):
+    """How an indexed family's relaxations are solved by a first-order method.
+
+    Attributes:
+        pause: A round ends once its error has fallen by this factor.
+        idle_rounds: A slack row stays for so many rounds.
+        first_steps: The most steps of an early round. Later ones may double the total.
+    """
+
+    stage: Stage
+    pause: float
+    idle_rounds: int
+    first_steps: int
+
+
+_HILDRETH = Rounds(Stage(Method.HILDRETH), pause=0.3, idle_rounds=0, first_steps=4)
+# Variables that the loss ignores drift back across a row that is dropped soon. In convex regression
+# they then grow without end.
+_PDHG = Rounds(Stage(Method.PDHG), pause=0.01, idle_rounds=5, first_steps=50)
+
+
+def may_be_first_order(task: Task, *, affine: bool) -> bool:
+    """Whether to look at the loss, given that all members are grids of `affine`, sparse rows."""
+    return affine and trees.size(task.params) >= _FEWEST_FOR_FIRST_ORDER
+
+
+def for_grids(*, separable: bool, spherical: bool) -> tuple[Rounds | None, ...]:
+    """The ways in which relaxations are solved. The last, None, gives each its own plan.
+
+    Args:
+        separable: Whether a first-order method may be used, and the loss is `Separable`.
+        spherical: Whether its curvatures are also equal.
+    """
+    return (_HILDRETH,) * (separable and spherical) + (_PDHG,) * separable + (None,)

@@ -8,9 +8,6 @@ import pytest
 
 import constrax as cx
 from constrax.constraints import concatenate, linear
-from constrax.solver.polyhedra import batches, tasks
-from constrax.solver.polyhedra.rows import Projection
-from constrax.solver.task import Task
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -102,19 +99,10 @@ def test_each_member_has_its_own_status_and_one_that_fails_spoils_no_other():
     assert np.isfinite(by_matrix).all()
 
 
-def unmoved(task, start):
-    """In place of the general solver: the point itself, with the grade that it earns."""
-    found = Projection(task.params, jnp.zeros(ROWS), jnp.int32(0), jnp.bool_(True))
-    return tasks.graded(task, found)
-
-
 @pytest.mark.parametrize("shared", [True, False])
-def test_a_batch_needs_no_general_solver_and_a_wrong_answer_fails_the_check(shared):
-    def solve(point, A, b):
-        task = Task.checked(None, point, rows(A, b), None, None, None, None, 1000)
-        return batches.solve(unmoved, task, None)[0].status
-
+def test_each_member_names_the_method_that_answered(shared):
     points, A, b = batch(shared)
-    statuses = jax.vmap(solve, (0, None if shared else 0, 0))(points, A, b)
-    assert np.all(statuses == cx.Status.CONVERGED)
-    assert solve(points[0], A if shared else A[0], b[0]) == cx.Status.MAX_STEPS
+    solve = jax.vmap(lambda x, A, b: cx.project(x, rows(A, b)), (0, None if shared else 0, 0))
+    result = solve(points, A, b)
+    assert np.all(result.status == cx.Status.CONVERGED)
+    assert set(result.method_name) - {"ACTIVE_SET"} == ({"ADMM"} if shared else set())

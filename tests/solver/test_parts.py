@@ -8,14 +8,15 @@ import scipy.optimize
 
 from constrax import constraints
 from constrax._linalg import conjugate_gradients
-from constrax._linalg.matrices import Dense
-from constrax.solver import certificates, kkt, scaling
-from constrax.solver.augmented import line_search as exact_search
-from constrax.solver.augmented.subproblem import Subproblem
-from constrax.solver.interior.line_search import Filter, Merit, search
-from constrax.solver.problem import Storage
-from constrax.solver.storage import stored
-from constrax.solver.task import Task
+from constrax.solver.methods.augmented import line_search as exact_search
+from constrax.solver.methods.augmented.subproblem import Subproblem
+from constrax.solver.methods.interior.line_search import Filter, Merit, search
+from constrax.solver.model import scaling
+from constrax.solver.model.outcome import Ray
+from constrax.solver.model.problem import Storage
+from constrax.solver.model.storage import stored
+from constrax.solver.model.task import Task
+from constrax.solver.verdict import certificates, kkt
 
 pytestmark = pytest.mark.usefixtures("quick_compilation", "x64")
 
@@ -25,7 +26,7 @@ def program(P, q, A, lower, upper, x):
         return x @ P @ x / 2 + q @ x
 
     family = constraints.linear(A, lower, upper)
-    problem = Task.checked(loss, x, family, None, None, None, None, 1).unpacked()[0]
+    problem = Task.checked(loss, x, family, None, None, None, None, 1).problem()
     return stored(problem, Storage.DENSE, problem.target, None)
 
 
@@ -96,21 +97,23 @@ def test_multipliers_that_cancel_hide_no_gradient():
     assert graded(P, q + 1e-3 * np.eye(8)[0], A, lower, upper, x, y)[1].error > 1e-7
 
 
-@pytest.mark.parametrize(("tilt", "infeasible"), [(0, True), (1e-6, False), (1e-12, False)])
+@pytest.mark.parametrize(("tilt", "infeasible"), [(0, True), (1e-6, False), (1e-11, False)])
 def test_opposite_rows_are_infeasible_only_if_they_are_parallel(tilt, infeasible):
-    jacobian, ones = Dense.of(jnp.array([[1, 0], [-1, tilt]], float)), jnp.ones(2)
-    assert certificates.is_infeasible(jacobian, ones, ones, 0 * ones, ones) == infeasible
+    A, zeros = np.array([[1, 1], [-1, tilt - 1], [0.3, 2]]), jnp.zeros(2)
+    problem = program(np.eye(2), zeros, A, None, -1.0, zeros)
+    # The third row has no part in the conflict, and the weights of the others are a little off.
+    weights = certificates.refined_weights(problem, zeros, jnp.array([1, 1.001, 1e-4]))
+    assert certificates.is_infeasible(problem, zeros, weights, zeros + 1) == infeasible
 
 
 @pytest.mark.parametrize(
-    ("ray", "slopes", "unbounded"),
-    [([1.0, 1], (-1, -1), True), ([1.0, 0.9], (-1, -1), False), ([1.0, 1], (-2, -0.1), False)],
+    ("curvature", "tilt", "unbounded"), [(0, 0, True), (0, 1e-11, False), (1e-11, 0, False)]
 )
-def test_a_ray_must_be_free_and_keep_its_slope(ray, slopes, unbounded):
-    A, zeros = np.array([[1.0, -1]]), jnp.zeros(2)
-    problem = program(np.zeros((2, 2)), -np.ones(2), A, None, 1.0, zeros)
-    arguments = jnp.zeros(1), jnp.array(ray), jnp.ones(2), tuple(map(jnp.float64, slopes)), 1.0
-    assert certificates.is_descent_ray(problem, Dense.of(jnp.asarray(A)), *arguments) == unbounded
+def test_a_ray_must_be_free_and_keep_its_slope(curvature, tilt, unbounded):
+    A, ones = np.array([[1.0, -1], [tilt - 1, 1]]), jnp.ones(2)
+    problem = program(curvature * np.eye(2), -ones, A, None, 1.0, ones)
+    ray = certificates.refined_ray(problem, Ray(100 * ones, jnp.array([90, 89.5])))
+    assert certificates.is_descent_ray(problem, ray, ones) == unbounded
 
 
 def test_the_exact_search_finds_the_least_of_a_piecewise_quadratic():
@@ -119,7 +122,7 @@ def test_the_exact_search_finds_the_least_of_a_piecewise_quadratic():
     problem = program(np.eye(4), -9 * direction, A, -1.0, 1.0, zeros)
     penalties, none = jnp.asarray(10 * rng.random(30)), jnp.zeros(30)
     phi = Subproblem(problem, zeros, none, zeros, penalties, *jnp.ones(3))
-    here = exact_search.Iterate(zeros, zeros, 0.0, -9 * direction, none, phi.shifted(none), none)
+    here = exact_search.Trial(zeros, zeros, 0.0, -9 * direction, none, phi.shifted(none), none)
     move = exact_search.Move(direction, A @ direction, jnp.asarray(-9 * direction @ direction))
     length = exact_search.exact(phi, here, move, direction @ direction, jnp.inf)
 

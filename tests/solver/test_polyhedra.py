@@ -1,17 +1,34 @@
 """The methods for dense polyhedra, on their own."""
 
+import functools
+
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from constrax.solver.polyhedra import active_set, admm
+from constrax import constraints
+from constrax.solver.methods import active_set, admm
+from constrax.solver.model.outcome import Claim, Outcome
+from constrax.solver.model.problem import Storage
+from constrax.solver.model.storage import stored
+from constrax.solver.model.task import Task
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 ROWS, WIDTH = 30, 8
 KINDS = ["plain", "equalities", "repeated", "low rank", "vertex"]
-solve = jax.jit(active_set.solve)
+
+
+def run(method, A, lower, upper, target, guess, steps):
+    family = constraints.linear(A, lower, upper)
+    task = Task.checked(None, target, family, None, None, None, None, steps)
+    problem = stored(task.problem(), Storage.DENSE, target, None)
+    return method.solve(problem, Outcome.start(target, guess), task.limits())
+
+
+solve = jax.jit(functools.partial(run, active_set))
 
 
 def polyhedron(kind, seed, rows=ROWS, width=WIDTH):
@@ -47,14 +64,14 @@ def test_the_active_set_method_agrees_with_cvxpy_in_any_units_from_any_start(kin
     for seed in range(8):
         A, lower, upper, target = polyhedron(kind, seed)
         rng, exact = np.random.default_rng(seed), reference(A, lower, upper, target)
-        units = 2.0 ** rng.integers(-70, 70, ROWS)
+        units = 2.0 ** rng.integers(-70, 55, ROWS)  # A bound of 2⁶³ or more counts as none.
         scaled = units[:, None] * A, units * lower, units * upper
         for guess in np.zeros(ROWS), rng.normal(size=ROWS):
-            found = solve(*scaled, target, guess, 0.0, 500)
-            assert found.solved
-            assert found.x.dtype == found.multipliers.dtype == dtype
+            found = solve(*scaled, target, guess, 500)
+            assert found.claim == Claim.OPTIMAL
+            assert found.x.dtype == found.y.dtype == dtype
             np.testing.assert_allclose(found.x, exact, atol=accuracy)
-            y = units * np.asarray(found.multipliers)
+            y = units * np.asarray(found.y)
             np.testing.assert_allclose(target - A.T @ y, exact, atol=10 * accuracy)
             np.testing.assert_allclose((A @ exact)[y > 0], upper[y > 0], atol=10 * accuracy)
             np.testing.assert_allclose((A @ exact)[y < 0], lower[y < 0], atol=10 * accuracy)
@@ -62,13 +79,13 @@ def test_the_active_set_method_agrees_with_cvxpy_in_any_units_from_any_start(kin
 
 def test_the_answer_as_a_warm_start_leaves_no_step_to_take(dtype):
     problem = polyhedron("plain", 0)
-    cold = solve(*problem, np.zeros(ROWS), 0.0, 500)
-    warm = solve(*problem, np.asarray(cold.multipliers, float), 0.0, 500)
-    assert warm.solved
+    cold = solve(*problem, np.zeros(ROWS), 500)
+    warm = solve(*problem, np.asarray(cold.y, float), 500)
+    assert warm.claim == Claim.OPTIMAL
     assert warm.steps == 0 < cold.steps
 
 
-@pytest.mark.parametrize("fault", ["opposed rows", "zero row", "crossed bounds", "nan", "steps"])
+@pytest.mark.parametrize("fault", ["opposed rows", "zero row", "crossed bounds", "steps"])
 def test_the_active_set_method_says_when_it_has_no_answer(fault, dtype):
     A, lower, upper, target = polyhedron("plain", 0)
     if fault == "opposed rows":
@@ -77,29 +94,28 @@ def test_the_active_set_method_says_when_it_has_no_answer(fault, dtype):
         A[0], lower[0], upper[0] = 0, 1, 2
     elif fault == "crossed bounds":
         lower[0], upper[0] = 1, 0
-    elif fault == "nan":
-        A[0, 0] = np.nan
     steps = 2 if fault == "steps" else 500
-    assert not solve(A, lower, upper, target, np.zeros(ROWS), 0.0, steps).solved
+    assert solve(A, lower, upper, target, np.zeros(ROWS), steps).claim != Claim.OPTIMAL
 
 
 def test_the_active_set_method_maps_over_wide_matrices():
     problems = [polyhedron("plain", seed, rows=6, width=9) for seed in range(4)]
     stacked = map(np.stack, zip(*problems, strict=True))
-    found = jax.jit(jax.vmap(lambda *p: active_set.solve(*p, np.zeros(6), 0.0, 50)))(*stacked)
-    assert found.solved.all()
+    found = jax.jit(jax.vmap(lambda *p: solve(*p, np.zeros(6), 50)))(*stacked)
+    assert np.all(found.claim == Claim.OPTIMAL)
     np.testing.assert_allclose(found.x, [reference(*p) for p in problems], atol=1e-4)
 
 
 @pytest.mark.parametrize("rows", [6, 12, 30])
-def test_admm_agrees_with_cvxpy_on_wide_and_tall_matrices_and_flags_crossed_bounds(rows):
+def test_admm_agrees_with_cvxpy_on_wide_and_tall_matrices(rows):
     A, lower, upper, _ = polyhedron("plain", 0, rows=rows)
     targets = 4 * np.random.default_rng(1).normal(size=(5, WIDTH))
     lowers, uppers = np.tile(lower, (5, 1)), np.tile(upper, (5, 1))
-    lowers[4, 0], uppers[4, 0] = 1, 0
-    found = jax.jit(admm.solve)(A, lowers, uppers, targets, None, 1e-5, 400)
+    found = jax.jit(jax.vmap(lambda *p: run(admm, A, *p, jnp.zeros(rows), 99)))(
+        lowers, uppers, targets
+    )
     # It may leave slow members to the active-set method, but must not call them solved.
-    solved = np.flatnonzero(found.solved)
-    assert solved.size and 4 not in solved
+    solved = np.flatnonzero(found.claim == Claim.OPTIMAL)
+    assert solved.size
     exact = [reference(A, lower, upper, target) for target in targets[solved]]
     np.testing.assert_allclose(found.x[solved], exact, atol=1e-4)

@@ -8,7 +8,8 @@ import scipy.sparse
 
 from constrax import constraints
 from constrax.result import Status
-from constrax.solver import detection, minimize, project, selection
+from constrax.solver import minimize, project
+from constrax.solver.model import detection, selection
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -15,10 +15,11 @@ from constrax import constraints, sets
 from constrax._compile import internals
 from constrax._linalg.sparse_ldl import Factorization
 from constrax.result import Status
-from constrax.solver import detection, minimize
-from constrax.solver.problem import Storage
-from constrax.solver.storage import stored
-from constrax.solver.task import Task
+from constrax.solver import minimize
+from constrax.solver.model import detection
+from constrax.solver.model.problem import Storage
+from constrax.solver.model.storage import stored
+from constrax.solver.model.task import Task
 
 pytestmark = pytest.mark.usefixtures("quick_compilation", "x64")
 
@@ -52,7 +53,7 @@ def test_entries_match_dense_derivatives():
 
     @jax.jit
     def tables(task):
-        problem = task.unpacked()[0]
+        problem = task.problem()
         x, y = problem.target, jnp.cos(jnp.arange(problem.size))
         found = [stored(problem, s, x, sparsity).linearize(x, y)[-2:] for s in Storage]
         return [[jax.vmap(matrix.matvec)(jnp.eye(x.size)) for matrix in pair] for pair in found]

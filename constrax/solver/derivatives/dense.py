@@ -1,4 +1,4 @@
-"""The least-squares solution of a `System`, by matrices."""
+"""The least-squares solution of a `Saddle`, by matrices."""
 
 import math
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core.reductions import dot
-from constrax.solver.derivatives.system import System
+from constrax.solver.derivatives.system import Saddle
 
 # Each pass of Ruiz's equilibration halves the exponent of an imbalance: 10³⁰ ends near 1.
 _BALANCING_PASSES = 8
@@ -16,12 +16,12 @@ _NOISE = 4
 _SLOPE_NOISE = 16
 
 
-def order(system: System, width: int) -> int:
+def order(system: Saddle, width: int) -> int:
     """The order of the matrix that is decomposed."""
     return width + min(system.rows, width) + system.softness.size
 
 
-def solve(system: System, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+def solve(system: Saddle, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
     """The pseudoinverse of the balanced system, times a right-hand side."""
     top, bottom = pair
     H, B, C = _matrices(system, top)
@@ -53,7 +53,7 @@ def solve(system: System, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array,
     return columns * dx, jnp.concatenate([on_rows, of_images * on_images])
 
 
-def _matrices(system: System, like: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _matrices(system: Saddle, like: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """H, B, and the part of C that belongs to the images."""
     identity, eps = jnp.eye(like.size, dtype=like.dtype), jnp.finfo(like.dtype).eps
     H = identity if system.hessian is None else jax.vmap(system.hessian)(identity)

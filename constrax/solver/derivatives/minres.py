@@ -14,7 +14,7 @@ from constrax._core.types import Scalar
 from constrax.solver.derivatives.system import Product
 
 
-class _State(NamedTuple):
+class _Lanczos(NamedTuple):
     """Each pair holds the latest item and the one before it."""
 
     x: jax.Array
@@ -35,7 +35,7 @@ def length(v: jax.Array) -> jax.Array:
 def solve(product: Product, b: jax.Array, goal: Scalar, max_steps: int) -> jax.Array:
     """An x with ‖b − A x‖ <= goal, if the steps suffice. The caller must check that."""
 
-    def step(state: _State) -> _State:
+    def step(state: _Lanczos) -> _Lanczos:
         (v, v_old), (w, w_old) = state.basis, state.directions
         (c, c_old), (s, s_old) = state.cosines, state.sines
         new = product(v) - state.beta * v_old
@@ -50,7 +50,7 @@ def solve(product: Product, b: jax.Array, goal: Scalar, max_steps: int) -> jax.A
         inverse = _inverse(jnp.sqrt(diagonal**2 + beta**2), going)
         cosine, sine = diagonal * inverse, beta * inverse
         direction = (v - near * w - far * w_old) * inverse
-        return _State(
+        return _Lanczos(
             x=state.x + cosine * state.residual * direction,
             basis=(new * _inverse(beta, going), v),
             directions=(direction, w),
@@ -61,12 +61,12 @@ def solve(product: Product, b: jax.Array, goal: Scalar, max_steps: int) -> jax.A
             steps=state.steps + 1,
         )
 
-    def unfinished(state: _State) -> jax.Array:
+    def unfinished(state: _Lanczos) -> jax.Array:
         return anyone(jnp.abs(state.residual) > goal) & (state.steps < max_steps)
 
     size, zeros = length(b), jnp.zeros_like(b)
     zero, one = jnp.zeros_like(size), jnp.ones_like(size)
-    start = _State(
+    start = _Lanczos(
         x=zeros,
         basis=(b * _inverse(size, True), zeros),
         directions=(zeros, zeros),

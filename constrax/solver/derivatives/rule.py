@@ -12,71 +12,66 @@ from constrax._core import derivatives, trees
 from constrax._core.types import PyTree
 from constrax.result import Result, Status
 from constrax.solver.derivatives import sensitivity
-from constrax.solver.derivatives.conditions import Conditions, Stationary
-from constrax.solver.task import Task
+from constrax.solver.model.precision import full_products
+from constrax.solver.model.problem import Problem
+from constrax.solver.model.task import Task
+from constrax.solver.pipeline import Solved, WarmStart
 
-Solved: TypeAlias = tuple[Result, Stationary]
-Describe: TypeAlias = Callable[[Task], Conditions]
+Point: TypeAlias = tuple[jax.Array, jax.Array]
+"""x, and the multipliers of all outputs."""
 
 
 def differentiable(
-    solve: Callable[[Task, PyTree], Solved],
-    describe: Describe,
-    task: Task,
-    start: PyTree,
-    slots: int | None,
-) -> Solved:
+    solve: Callable[[Task, WarmStart], Solved], task: Task, start: WarmStart
+) -> tuple[Result, Point]:
     """`solve(task, start)`, with derivatives that come from the optimality conditions.
 
-    Args:
-        solve: It closes over nothing that is traced.
-        describe: Gives the functions to which the `Stationary` refers. It closes over nothing.
-        task: The problem.
-        start: A warm start, on which the answer does not depend.
-        slots: The fewest rows with a multiplier for which there must be room.
+    `solve` closes over nothing that is traced, and the answer does not depend on `start`.
     """
 
-    def rule(given: PyTree, moves: tuple[bool, ...], tangents: list[Any]) -> tuple[Solved, Solved]:
+    # JAX may trace these two long after the call, outside its settings.
+    @full_products()
+    def call(given: tuple[Task, WarmStart]) -> tuple[Result, Point]:
+        solved = solve(*given)
+        return solved.result, (solved.verdict.x, solved.verdict.y)
+
+    @full_products()
+    def rule(given: PyTree, moves: tuple[bool, ...], tangents: list[Any]) -> tuple[Any, Any]:
         # Through the rule again, so that it gives higher derivatives too.
-        result, point = differentiable(solve, describe, given[0], given[1], slots)
-        arguments = given, tangents, point, result.status
-        fields, moved = compiled.call(
-            _tangents, *arguments, describe=describe, moves=moves, slots=slots
-        )
+        result, point = differentiable(solve, *given)
+        fields, moved = compiled.call(_tangents, given, tangents, point, result.status, moves=moves)
         return (result, point), (jax.tree.map(_zero_tangent, result)._replace(**fields), moved)
 
-    return derivatives.call_with_rule(lambda given: solve(*given), rule, (task, start))
+    return derivatives.call_with_rule(call, rule, (task, start))
 
 
 def _tangents(
-    given: tuple[Task, PyTree],
+    given: tuple[Task, WarmStart],
     tangents: list[Any],
-    point: Stationary,
+    point: Point,
     status: jax.Array,
     *,
-    describe: Describe,
     moves: tuple[bool, ...],
-    slots: int | None,
-) -> tuple[dict[str, PyTree], Stationary]:
+) -> tuple[dict[str, PyTree], Point]:
     """The tangents of the fields of a result that have any, and that of its point."""
     primals, rebuild = derivatives.split(given, moves)
     task = given[0]
 
-    def conditions_of(values: list[Any]) -> Conditions:
-        return describe(rebuild(values)[0])
+    def problem_of(values: list[Any]) -> Problem:
+        return rebuild(values)[0].problem()
 
-    def fields(values: list[Any], point: Stationary) -> dict[str, PyTree]:
-        conditions = conditions_of(values)
+    def fields(values: list[Any], point: Point) -> dict[str, PyTree]:
+        problem, (x, y) = problem_of(values), point
         return {
-            "solution": trees.unflat(point.x, task.params),
-            "loss": conditions.total(point.x),
-            "multipliers": conditions.multipliers_of(point),
+            "solution": trees.unflat(x, task.params),
+            "loss": problem.total(problem.objective(x), x),
+            "multipliers": problem.multipliers(x, y),
         }
 
     # A member of a batch that failed, and is masked out of a loss, must add 0 and not 0 · NaN.
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), point)
-    tol = jax.lax.stop_gradient(task.limits().tol)
-    moved, trusted = sensitivity.tangent(conditions_of, primals, tangents, point, tol, slots)
+    tol, slots = jax.lax.stop_gradient(task.limits().tol), task.working_set
+    moved, trusted = sensitivity.tangent(problem_of, primals, tangents, *point, tol, slots)
     found = jax.jvp(fields, (primals, point), (tangents, moved))[1]
     return derivatives.nan_unless(trusted & (status == Status.CONVERGED), (found, moved))
 

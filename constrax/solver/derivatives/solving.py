@@ -1,4 +1,4 @@
-"""Choosing how a `System` is solved. What cannot be solved accurately gives NaN."""
+"""Choosing how a `Saddle` is solved. What cannot be solved accurately gives NaN."""
 
 import functools
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from constrax._core.control import anyone, run_if
 from constrax.solver.derivatives import dense, minres
 from constrax.solver.derivatives.minres import length
-from constrax.solver.derivatives.system import Product, System
+from constrax.solver.derivatives.system import Product, Saddle
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -26,15 +26,20 @@ _FEWEST_STEPS, _MOST_STEPS = 30, 10_000
 _RESTARTS = 4
 # A residual cannot be expected below this many roundings, nor be held against a result below this.
 _AIM_ROUNDINGS, _ACCEPTED_ROUNDINGS = 8, 1000
+# A derivative that may be off by more than this share of itself is no answer.
+_MOST_ERROR = 1e-3
 # As the solver does, it aims for this share of the tolerance.
 _AIM = 0.01
 # A vector is in the null space if the matrix shrinks it to this power of the machine epsilon.
 _NULL_EXPONENT = 0.7
 
 
-def solve(system: System, given: Pair, tol: jax.Array) -> Pair:
-    """The least-squares solution, as a linear function of `given` that JAX can transpose."""
-    width, fixed = given[0].size, jax.lax.stop_gradient((system, tol))
+def solve(system: Saddle, given: Pair, tol: jax.Array, condition: jax.Array) -> Pair:
+    """The least-squares solution, as a linear function of `given` that JAX can transpose.
+
+    `condition` is a lower bound on the factor by which a residual may understate the error.
+    """
+    width, fixed = given[0].size, jax.lax.stop_gradient((system, tol, condition))
 
     # As one vector, since JAX cannot transpose a solve of which only one half is given.
     def method(_: Product, vector: jax.Array) -> jax.Array:
@@ -45,7 +50,7 @@ def solve(system: System, given: Pair, tol: jax.Array) -> Pair:
     return found[:width], found[width:]
 
 
-def _solve(system: System, tol: jax.Array, given: Pair) -> Pair:
+def _solve(system: Saddle, tol: jax.Array, condition: jax.Array, given: Pair) -> Pair:
     width = given[0].size
     order = dense.order(system, width)
     fits = order <= _LARGE_ORDER and system.weights.size * width <= _MOST_ENTRIES
@@ -57,21 +62,23 @@ def _solve(system: System, tol: jax.Array, given: Pair) -> Pair:
         found, solved = dense.solve(system, unit), jnp.bool_(True)
     else:
         found, solved = _iterate(system, unit, tol, patient=not fits)
+        solved &= condition * _goals(jnp.ones_like(size), tol)[1] <= _MOST_ERROR
         if fits:
             failed = ~solved & jnp.isfinite(size) & (size > 0)
             found = run_if(anyone(failed), lambda old: _repair(system, unit, old, failed), found)
             solved |= failed
+    solved &= condition * jnp.finfo(size.dtype).eps <= _MOST_ERROR
     top, bottom = (jnp.where(size == 0, 0, jnp.where(solved, size * v, jnp.nan)) for v in found)
     return top, bottom
 
 
 @jax.custom_batching.sequential_vmap
-def _repair(system: System, given: Pair, found: Pair, failed: jax.Array) -> Pair:
+def _repair(system: Saddle, given: Pair, found: Pair, failed: jax.Array) -> Pair:
     """Under `vmap`, only the members that failed pay for a decomposition, one at a time."""
     return jax.lax.cond(failed, lambda: dense.solve(system, given), lambda: found)
 
 
-def _iterate(system: System, given: Pair, tol: jax.Array, patient: bool) -> tuple[Pair, jax.Array]:
+def _iterate(system: Saddle, given: Pair, tol: jax.Array, patient: bool) -> tuple[Pair, jax.Array]:
     top, bottom = given
     rank = dense.order(system, top.size)
     size = jnp.sqrt(length(top) ** 2 + length(bottom) ** 2)
@@ -79,7 +86,7 @@ def _iterate(system: System, given: Pair, tol: jax.Array, patient: bool) -> tupl
     if system.hessian is None:
         # Eliminating dx leaves B Bᵀ + C, which is semidefinite and takes half the steps.
         def reduced(v: jax.Array) -> jax.Array:
-            return system.matvec(system.rmatvec(v, top)) + system.compliance(v)
+            return system.matvec(system.rmatvec(v, top)) + system.relief(v)
 
         v, solved = method(reduced, system.matvec(top) - bottom, size, tol, rank - top.size)
         return (top - system.rmatvec(v, top), v), solved

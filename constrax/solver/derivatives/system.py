@@ -17,7 +17,7 @@ import jax.numpy as jnp
 Product = Callable[[jax.Array], jax.Array]
 
 
-class System(NamedTuple):
+class Saddle(NamedTuple):
     """A pytree, since each product is a `Partial`.
 
     A vector over the outputs has the rows first, and then the images.
@@ -56,7 +56,7 @@ class System(NamedTuple):
         """Bᵀ v, for a dx shaped as `like`."""
         return jax.linear_transpose(self.jacobian, like)(self.weights * self.held(v))[0]
 
-    def compliance(self, v: jax.Array) -> jax.Array:
+    def relief(self, v: jax.Array) -> jax.Array:
         """C v."""
         rows, images = jnp.split(v, [self.rows])
         if not images.size:
@@ -69,4 +69,4 @@ class System(NamedTuple):
         """The whole matrix times (dx, v), where dx has `width` entries."""
         dx, v = jnp.split(vector, [width])
         curved = dx if self.hessian is None else self.hessian(dx)
-        return jnp.concatenate([curved + self.rmatvec(v, dx), self.matvec(dx) - self.compliance(v)])
+        return jnp.concatenate([curved + self.rmatvec(v, dx), self.matvec(dx) - self.relief(v)])

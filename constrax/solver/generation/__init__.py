@@ -1,6 +1,5 @@
-"""Constraint generation: solving with indexed families, of which only a few rows are ever held."""
+"""Constraint generation: solving on a few rows, and adding those that the answer violates.
 
-from constrax.solver.generation.division import has_grids
-from constrax.solver.generation.entries import check, solve
-
-__all__ = ["check", "has_grids", "solve"]
+`traced` does that for a stored family, in one compiled loop. `rounds` does it in Python for an
+indexed family, since the number of rows to keep is then not known in advance.
+"""

@@ -1,128 +1,80 @@
 """Scanning a grid for its most violated rows."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from constrax._compile import compiled
 from constrax._core import trees
-from constrax._core.draws import Draws
-from constrax._core.types import PyTree, Scalar
+from constrax._core.types import PyTree
+from constrax._linalg.operators import probe
 from constrax.constraints import scans
 from constrax.constraints.grids import Indexed
-from constrax.solver.generation.division import Division
-from constrax.solver.generation.kept import Kept
+from constrax.solver.generation.partition import Partition
+from constrax.solver.generation.working_set import WorkingSet
+from constrax.solver.model.precision import ratio, rounding
+from constrax.solver.verdict import kkt
+
+Rows = dict[int, WorkingSet]
+"""Some rows of each grid, by its place among the members."""
 
 # Random directions along which the rows' gradients are measured. Four give a norm to about 35%.
 _PROBES = 4
-# The relative error that is put down to arithmetic, in units of the dtype's precision.
-_ROUNDING = 4
-# A scan offers one row for so many slots of the subproblem.
+# A scan offers one row for so many slots of the relaxation.
 _SLOTS_PER_CELL = 4
-# This share of `tol` is accepted, which allows for the error of the probed norms.
-_ACCEPTED = 0.5
-# With the default `tol`, so many more rounds try for this share of it.
-_POLISHING_ROUNDS = 3
-_AIM = 0.01
-
-
-class Yardstick(NamedTuple):
-    """What a violation is measured against: the solver's `tol`, and the size of the variables."""
-
-    tol: float
-    extent: Scalar
 
 
 class Scanner:
-    """Finds the rows that a subproblem lacks, and says when none of them matters.
+    """Finds the worst row of each of some parts of each grid, if it is violated and not held.
 
     Attributes:
-        tol: The task's.
-        accepted: The relative violation that counts as none.
-        aim: The one to try for while that is cheap.
+        cells: How many parts each grid has, at least.
     """
 
-    def __init__(self, division: Division, slots: dict[int, int]) -> None:
-        self.tol = float(division.task.limits().tol)
-        self.accepted = _ACCEPTED * self.tol
-        self.aim = _AIM * self.tol if division.task.tol is None else self.accepted
-        self._division, self._start = division, np.asarray(trees.flat(division.like))
-        self._cells = {i: max(count // _SLOTS_PER_CELL, 1) for i, count in slots.items()}
+    def __init__(self, partition: Partition, slots: dict[int, int]) -> None:
+        self.cells = {i: max(count // _SLOTS_PER_CELL, 1) for i, count in slots.items()}
+        self._grids, self._tol = partition.grids, float(partition.task.limits().tol)
+        self._start = np.asarray(trees.flat(partition.like))
 
-    def yardstick(self, params: PyTree) -> Yardstick:
-        """At a point. An answer of 0 is known only up to the rounding of the way to it."""
+    def extent(self, params: PyTree) -> float:
+        """The size of a point. An answer of 0 is known only up to the rounding of the way to it."""
         x = np.asarray(trees.flat(params))
-        floor = rounding(x.dtype) / self.tol * np.abs(x - self._start).max()
-        return Yardstick(self.tol, float(max(np.abs(x).max(), floor)))
+        return float(max(np.abs(x).max(), rounding(x) / self._tol * np.abs(x - self._start).max()))
 
-    def rests(self, before: PyTree, after: PyTree) -> bool:
-        """Whether a round has moved the point so little that it may have been the last."""
-        move = np.abs(np.asarray(trees.flat(after)) - np.asarray(trees.flat(before))).max()
-        return bool(move <= np.sqrt(self.tol) * self.yardstick(after).extent)
+    def violated(self, params: PyTree, held: Rows, *, relative: bool = False) -> Rows:
+        """The rows, with their values in their own units. NaN counts as infinite.
 
-    def new_rows(
-        self, params: PyTree, kept: dict[int, Kept], by: Yardstick | None = None
-    ) -> dict[int, Kept]:
-        """Violated rows of each grid that are not kept."""
-        grids = self._division.grids.items()
-        return {i: _violated(g, params, self._cells[i], by).without(kept[i]) for i, g in grids}
-
-    def weighed(self, params: PyTree, kept: dict[int, Kept]) -> tuple[dict[int, Kept], float]:
-        """The new rows that matter, and their worst relative violation.
-
-        A plain scan misses a row in small units behind one in large units.
+        A row in small units then hides behind one in large units. `relative` values are divided by
+        the rows' sizes, which costs a few more scans.
         """
-        found = self.new_rows(params, kept, self.yardstick(params))
-        worst = max(rows.worst for rows in found.values())
-        return {i: rows.chosen(rows.values > self.aim) for i, rows in found.items()}, worst
-
-    def suffices(self, error: float, rounds: int) -> bool:
-        """Whether to stop at an error that has been acceptable for so many rounds."""
-        return error <= self.aim or rounds > _POLISHING_ROUNDS
-
-
-def _violated(grid: Indexed, params: PyTree, cells: int, by: Yardstick | None) -> Kept:
-    """The worst row of each of about so many parts of the grid, if it is violated.
-
-    The rows' values are in their own units. With a yardstick, which costs a few more scans, they
-    are the relative violations that the solver holds below `tol`. NaN counts as infinite.
-    """
-    values, indices = jax.device_get(compiled.call(_scan, grid, params, by, cells=cells))
-    positive = values > 0
-    numbers = np.ravel_multi_index(tuple(indices[positive].T), grid.shape)
-    numbers, first = np.unique(numbers, return_index=True)
-    return Kept.of(numbers, values[positive][first])
-
-
-def rounding(dtype: np.dtype) -> float:
-    """The relative error that is put down to arithmetic."""
-    return _ROUNDING * float(jnp.finfo(dtype).eps)
-
-
-def relative(values: jax.Array, norms: jax.Array, by: Yardstick) -> jax.Array:
-    """Values over the lesser of 1 and ‖∇c‖ |x|, or over what rounding allows if that is more."""
-    sizes = norms * by.extent
-    scale = jnp.maximum(jnp.minimum(sizes, 1), rounding(values.dtype) / by.tol * sizes)
-    return jnp.where(values == 0, 0, values / scale)
+        sizes, found = (self._tol, self.extent(params)) if relative else None, {}
+        for i, grid in self._grids.items():
+            scanned = compiled.call(_scan, grid, params, sizes, cells=self.cells[i])
+            values, indices = jax.device_get(scanned)
+            numbers = np.ravel_multi_index(tuple(indices[values > 0].T), grid.shape)
+            numbers, first = np.unique(numbers, return_index=True)
+            found[i] = WorkingSet.of(numbers, values[values > 0][first]).without(held[i])
+        return found
 
 
 def _scan(
-    grid: Indexed, params: PyTree, by: Yardstick | None, *, cells: int
+    grid: Indexed, params: PyTree, sizes: tuple[float, float] | None, *, cells: int
 ) -> tuple[jax.Array, jax.Array]:
     tiling = grid.tiling(params, cell_size=-(-grid.size(params) // cells))
-    positions = jnp.arange(_PROBES * trees.size(params)).reshape(_PROBES, -1)
-    uniform = Draws.at(jnp.ones(2, jnp.uint32), 0).uniform(positions)
-    directions = [trees.unflat(z, params) for z in jax.scipy.special.ndtri(uniform)]
+    directions = [trees.unflat(probe(trees.flat(params), i), params) for i in range(_PROBES)]
 
     def of_tile(tile: jax.Array) -> jax.Array:
         axes = tiling.axes(tile)
-        if by is None:
+        if sizes is None:
             return grid.on_axes(params, axes)
-        values, slope = jax.linearize(lambda x: grid.on_axes(x, axes), params)
+        (tol, extent), (values, slope) = (
+            sizes,
+            jax.linearize(lambda x: grid.on_axes(x, axes), params),
+        )
         norms = jnp.sqrt(sum(slope(z) ** 2 for z in directions) / _PROBES)
-        return jnp.where(values <= 0, values, relative(values, norms, by))
+        return jnp.where(
+            values <= 0, values, ratio(values, kkt.tolerated(norms * extent, 0 * values, tol))
+        )
 
     found = scans.peaks(of_tile, tiling, grid.mesh, cells)
     return found.values, tiling.indices(found.tiles, found.places)

@@ -1,0 +1,269 @@
+"""`minimize`, `project` and `check_optimality`."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from constrax._compile import internals
+from constrax._core import checks, trees
+from constrax._core.types import PyTree, Scalar
+from constrax.constraints.base import Constraints
+from constrax.constraints.unions import members_of, names_of
+from constrax.prox import Term
+from constrax.result import Result, Status, multiplier_values
+from constrax.sets import Set
+from constrax.solver import batches, checking
+from constrax.solver.derivatives.rule import differentiable
+from constrax.solver.generation import rounds
+from constrax.solver.generation.partition import Partition, has_grids
+from constrax.solver.model import watch
+from constrax.solver.model.precision import full_products
+from constrax.solver.model.task import MAX_STEPS, Task
+from constrax.solver.verdict.optimality import Optimality
+
+
+def minimize(
+    loss: Callable[..., Scalar],
+    params: PyTree,
+    constraints: Constraints | None = None,
+    *,
+    tol: Scalar | None = None,
+    domain: Set | None = None,
+    prox: Term | Set | None = None,
+    data: PyTree = None,
+    max_steps: int = MAX_STEPS,
+    working_set: int | None = None,
+    warm_start: Result | None = None,
+    smoothing: Scalar | None = None,
+    has_aux: bool = False,
+    time_limit: float | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimises a smooth loss under constraints, with no step size or penalty to choose.
+
+    It tries a primal-dual interior-point method and the proximal method of multipliers, with dense
+    or sparse factors or with conjugate gradients as the problem's size suggests. With many
+    constraints it solves on a working set and scans the others a few times. On a non-convex
+    problem the answer is a local one, and so is a verdict of `INFEASIBLE`. It runs under `jit` and
+    `vmap`. `solution`, `loss` and `multipliers` can be differentiated in both modes, with respect
+    to anything in the problem; the derivatives are NaN unless the status is `CONVERGED`.
+
+    The status is `CONVERGED` only if these hold on all constraints, each up to the rounding error
+    of its own terms. Each is relative, so that units do not matter.
+
+    - Feasibility: a violation is at most `tol` times the size of its row's terms, and at most
+      `tol`.
+    - Stationarity: each entry of the Lagrangian's gradient is at most `tol` times its terms.
+    - Complementarity: the duality gap is at most `tol` times the objective.
+
+    The last step must also have left x or the loss at rest. `Result.optimality` is the largest of
+    the relative residuals. After `MAX_STEPS` or `TIME_LIMIT` the solution is the best point that
+    was seen. `INFEASIBLE` and `UNBOUNDED` speak of the points within 9,000 times the problem's own
+    size, or 2·10⁸ times in float64.
+
+    Args:
+        loss: `loss(params)`, or `loss(params, data)` if `data` is given. It is differentiated
+            twice. It may be NaN or infinite outside the domain and on its edge.
+        params: The first guess, any pytree. It need not be feasible, but the loss and constraints
+            must be finite at it or just inside the domain from it.
+        constraints: A family from `constrax.constraints`. Its members are smooth, or are
+            `norm_bound`, `min_eigenvalue`, `cvar` or `in_set` of a smooth function.
+        tol: See above. By default 1e-4 in float32 and 1e-7 in float64, and the solver goes on to a
+            hundredth of that while progress is quick.
+        domain: A set in which the solution must lie.
+        prox: A non-smooth term that is added to the loss.
+        data: Passed whole to the loss and to constraints that depend on a batch.
+        max_steps: The most steps: of Newton's method, or of a projection's own methods.
+        working_set: How many constraints are solved on at a time; by default four for each
+            parameter. If that proves too few, all are used.
+        warm_start: The result for a similar problem, whose solution and multipliers are the first
+            guess.
+        smoothing: Adds `smoothing` / 2 · ‖x‖² to the loss. The solution of a linear program jumps
+            as its costs change; with this it moves, and has a derivative to learn from.
+        has_aux: The loss returns a pair, whose second part at the solution is `Result.aux`.
+        time_limit: Seconds from the call, compilation included, after which no step is begun. The
+            status is then `TIME_LIMIT` unless a point has converged. Not under `jit` or `vmap`.
+        verbose: Print the progress about once a second. Not under `jit` or `vmap`.
+
+    Returns:
+        A `Result` with `solution`, `status`, `steps`, `loss` (with the proximal term),
+        `multipliers`, `violation` (in the constraints' own units), `optimality` and `stalled`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import constrax as cx
+        >>> budget = cx.constraints.linear([[1.0, 2.0]], upper=2.0)
+        >>> result = cx.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2), budget)
+        >>> print(result.status_name, result.solution.round(3), result.multipliers.round(3))
+        CONVERGED [1.2 0.4] [1.6]
+    """
+    with_aux = checks.function("loss", loss)
+    loss = Partial(_without_aux, with_aux) if has_aux else loss
+    if smoothing is not None:
+        smoothing = checks.scalar("smoothing", smoothing, at_least=0)
+        loss = Partial(_smoothed, checks.function("loss", loss), smoothing)
+    task = Task.checked(loss, params, constraints, domain, prox, data, tol, max_steps, working_set)
+    result = _with_names(_watched(task, warm_start, time_limit, verbose), task)
+    if not has_aux:
+        return result
+    extra = () if task.data is None else (task.data,)
+    return result._replace(aux=with_aux(result.solution, *extra)[1])
+
+
+def project(
+    params: PyTree,
+    constraints: Constraints | None,
+    *,
+    tol: Scalar | None = None,
+    domain: Set | None = None,
+    max_steps: int = MAX_STEPS,
+    working_set: int | None = None,
+    warm_start: Result | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+) -> Result:
+    """The nearest feasible point: `minimize` for the loss ½‖x − params‖², only faster.
+
+    A family that has a closed-form projection is projected by it. The arguments and the result
+    are those of `minimize`. Under `vmap`, projections onto dense linear constraints are solved
+    together, fastest if they share the matrix.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import constrax as cx
+        >>> budget = cx.constraints.linear([[1.0, 1.0]], upper=1.0)
+        >>> print(cx.project(jnp.array([2.0, 1.5]), budget).solution.round(3))
+        [0.75 0.25]
+    """
+    task = Task.checked(None, params, constraints, domain, None, None, tol, max_steps, working_set)
+    return _with_names(_watched(task, warm_start, time_limit, verbose), task)
+
+
+def check_optimality(
+    loss: Callable[..., Scalar],
+    params: PyTree,
+    constraints: Constraints | None = None,
+    *,
+    multipliers: PyTree = None,
+    penalty: Scalar | None = None,
+    tol: Scalar | None = None,
+    domain: Set | None = None,
+    prox: Term | Set | None = None,
+    data: PyTree = None,
+) -> Optimality:
+    """Grades any point by the conditions that `minimize` uses, on all constraints.
+
+    Args:
+        loss: As in `minimize`, as are `constraints`, `tol`, `domain`, `prox` and `data`.
+        params: The point to grade.
+        multipliers: One for each constraint. By default they are estimated by projecting a
+            gradient step, which costs about as much as `project`. For aggregated families and
+            cones, given ones only start that estimate.
+            With an indexed family they are as in `Result`, and by default come from `minimize`.
+        penalty: The weight γ with which a method minimised f + γ max(0, maxᵢ cᵢ). That has the
+            constrained minimum only if γ exceeds the sum of the optimal multipliers, which are
+            found by running `minimize` from the point.
+
+    Examples:
+        >>> import constrax as cx
+        >>> at_most_one = cx.constraints.inequality(lambda x: x - 1)
+        >>> report = cx.check_optimality(lambda x: (x - 2) ** 2, 1.0, at_most_one)
+        >>> print(report.optimal, report.multipliers.round(3))
+        True [2.]
+    """
+    checks.function("loss", loss)
+    task = Task.checked(loss, params, constraints, domain, prox, data, tol, MAX_STEPS)
+    if penalty is not None:
+        checks.scalar("penalty", penalty, at_least=0)
+    with full_products():
+        if has_grids(task):
+            report = _check_grids(Partition.of(task), multipliers)
+        else:
+            given = None if multipliers is None else trees.flat(trees.as_floats(multipliers))
+            report = _check(task, given)
+    if penalty is None:
+        return report
+    start = Result(task.params, jnp.int32(Status.FINISHED), multipliers=report.multipliers)
+    best = _solve(task, None if multipliers is None else start)
+    total = jnp.sum(jnp.abs(trees.flat(multiplier_values(best.multipliers))))
+    unknown = jnp.where(best.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
+    needed = jnp.where(best.status == Status.CONVERGED, total, unknown)
+    return report._replace(required_penalty=needed, penalty_too_small=penalty < needed)
+
+
+def _with_names(result: Result, task: Task) -> Result:
+    """With the violation of each member that has a name."""
+    if task.constraints is None or not any(names := names_of(task.constraints)):
+        return result
+    members, point = members_of(task.bound()), jax.lax.stop_gradient(result.solution)
+    pairs = zip(names, members, strict=True)
+    return result._replace(violations={name: m.violation(point) for name, m in pairs if name})
+
+
+def _without_aux(loss: Callable[..., PyTree], *args: PyTree) -> Scalar:
+    pair = loss(*args)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError("with has_aux=True, loss must return a pair: its value, and anything else")
+    return pair[0]
+
+
+def _watched(
+    task: Task, warm_start: Result | None, time_limit: float | None, verbose: bool
+) -> Result:
+    if warm_start is not None:
+        checks.instance("warm_start", warm_start, Result, "the Result of an earlier call")
+        if jax.tree.map(jnp.shape, warm_start.solution) != jax.tree.map(jnp.shape, task.params):
+            raise ValueError("warm_start solved for parameters of another shape; leave it out")
+    if time_limit is None and not verbose:
+        return _solve(task, warm_start)
+    if internals.transformed():
+        raise ValueError(
+            "time_limit and verbose need a call outside jit, vmap and grad; inside, use max_steps"
+        )
+    if time_limit is not None:
+        checks.scalar("time_limit", time_limit, at_least=0)
+    with watch.running(time_limit, verbose) as name:
+        return jax.block_until_ready(_solve(task._replace(watch=name), warm_start))
+
+
+@full_products()
+def _solve(task: Task, warm_start: Result | None) -> Result:
+    if not has_grids(task):
+        start = warm_start and (warm_start.solution, warm_start.multipliers)
+        return task.staged(lambda task: differentiable(batches.solve, task, start)[0])
+    partition = Partition.of(task)
+    if not partition.traced():
+        return rounds.solve(partition, warm_start)
+    # No loop in Python can run under a trace, so every row is held.
+    indices, rows = partition.whole()
+    if warm_start is not None:
+        given = partition.given("warm_start", warm_start.multipliers)
+        warm_start = warm_start._replace(multipliers=partition.spread(given))
+    result = _solve(partition.relaxed(rows), warm_start)
+    shares = partition.split(result.multipliers, rows)
+    return result._replace(multipliers=partition.reported(shares, indices))
+
+
+def _check(task: Task, multipliers: jax.Array | None) -> Optimality:
+    return task.staged(lambda task: checking.report(task, multipliers))
+
+
+def _check_grids(partition: Partition, multipliers: PyTree) -> Optimality:
+    """Without multipliers, those of the optimum are used, found by a solve from the point."""
+    if multipliers is None:
+        multipliers = _solve(partition.task, None).multipliers
+    given = partition.given("multipliers", multipliers)
+    if not partition.traced():
+        return rounds.check(partition, given, _check)
+    indices, rows = partition.whole()
+    report = _check(partition.relaxed(rows), partition.spread(given))
+    shares = partition.split(report.multipliers, rows)
+    return report._replace(multipliers=partition.reported(shares, indices))
+
+
+def _smoothed(
+    loss: Callable[..., Scalar], smoothing: Scalar, params: PyTree, *data: PyTree
+) -> Scalar:
+    return loss(params, *data) + smoothing / 2 * trees.squared_norm(params)

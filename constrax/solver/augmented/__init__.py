@@ -1,5 +1,0 @@
-"""The proximal method of multipliers, for every kind of problem and for the verdicts."""
-
-from constrax.solver.augmented.method import solve
-
-__all__ = ["solve"]

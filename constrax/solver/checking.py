@@ -1,0 +1,79 @@
+"""`check_optimality` of a task without grids, and the multipliers that it must find for itself.
+
+A `Result` has none for a domain, and only their sizes for a cone. Those that are missing come from
+a projected gradient step, whose dual weighs the gradient that is left against the duality gap.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.tree_util import Partial
+
+from constrax._compile import compiled
+from constrax._core import trees
+from constrax._core.control import run_if
+from constrax._core.types import PyTree
+from constrax.constraints.unions import concatenate
+from constrax.solver import pipeline
+from constrax.solver.model import scaling
+from constrax.solver.model.precision import positive_or
+from constrax.solver.model.storage import without_patterns
+from constrax.solver.model.task import Task
+from constrax.solver.verdict import kkt, optimality
+from constrax.solver.verdict.optimality import Optimality
+
+# A move as long as the point leaves this share of the gradient that the check allows.
+_MARGIN = 0.1
+
+
+def report(task: Task, given: jax.Array | None) -> Optimality:
+    """The step is first taken in the check's own metric. If that fails, as `project` takes it."""
+    rows, gradient, metric, curvature = compiled.call(_gradient_step, task, given)
+    if rows is not None and task.domain is None and task.prox is None:
+        return compiled.call(optimality.report, task, rows)
+    constraints = task.bound() if rows is None else concatenate()
+    step = task._replace(constraints=constraints, data=None, tol=None)
+
+    def graded(y: jax.Array) -> Optimality:
+        y = y if rows is None else jnp.concatenate([rows, y])
+        return compiled.call(optimality.report, task, y)
+
+    def projected(first: Optimality) -> Optimality:
+        target = trees.unflat(
+            trees.flat(task.params) - gradient / curvature, trees.widen(task.params)
+        )
+        y = pipeline.solve(step._replace(loss=None, params=target), None).verdict.y
+        second = graded(curvature * y)
+        return optax.tree.where(second.optimality < first.optimality, second, first)
+
+    model = step._replace(loss=Partial(_model, task.params, gradient, metric))
+    start = (task.params, given) if rows is None and given is not None else None
+    first = graded(pipeline.solve(model, start).verdict.y)
+    return first if curvature is None else run_if(~first.optimal, projected, first)
+
+
+def _gradient_step(task: Task, given: jax.Array | None) -> tuple[Any, ...]:
+    """The rows' multipliers if they are known, the gradient with them, and the two metrics."""
+    problem = task.problem()
+    x, members, rows = problem.target, problem.members, None
+    if given is not None or not members.whole.size(members.like):
+        rows = members.smooth_share("check_optimality", jnp.zeros(0) if given is None else given)
+        rows = rows if members.plain else None
+    problem = without_patterns(problem, x)
+    y = jnp.zeros(problem.size, x.dtype)
+    y = y if rows is None else y.at[: problem.rows].set(rows)
+    at, tol = problem.linearize(x, y), task.limits().tol
+    units = scaling.at_answer(problem, at)
+    sizes = kkt.check(problem, at, y, units, tol).sizes
+    allowed = _MARGIN * tol * positive_or(sizes.slopes, units.force / units.units)
+    metric = allowed / jnp.maximum(sizes.lengths, units.units)
+    # A projection has no proximal term, and may keep a domain whole that is rows here.
+    curvature = None if task.prox or problem.equations else jnp.min(units.force / units.units**2)
+    return rows, at.gradient + at.jacobian.rmatvec(y), metric, curvature
+
+
+def _model(centre: PyTree, gradient: jax.Array, curvature: jax.Array, params: PyTree) -> jax.Array:
+    step = trees.flat(params) - trees.flat(centre)
+    return jnp.sum(step * (gradient + curvature / 2 * step))

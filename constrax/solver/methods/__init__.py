@@ -1,0 +1,1 @@
+"""The numerical methods. Each is `solve(problem, start, limits) -> Outcome`."""

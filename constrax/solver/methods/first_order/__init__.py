@@ -1,0 +1,1 @@
+"""First-order methods for the sparse linear rows that constraint generation keeps."""

@@ -1,0 +1,47 @@
+"""What the dtype can resolve, and divisions that stay finite."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from constrax._linalg.tallies import tally
+
+# The horizon is this multiple of the length in whose square the problem's own is lost.
+_HORIZON = 6
+
+
+@contextlib.contextmanager
+def full_products() -> Iterator[None]:
+    """Within it, matrix products keep all their digits. Accelerators default to 8 or 11 bits."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+def rounding(like: jax.Array | np.ndarray) -> float:
+    """The relative error that is put down to arithmetic: that of a few operations."""
+    return 4 * float(jnp.finfo(like.dtype).eps)
+
+
+def horizon(like: jax.Array) -> float:
+    """The multiple of a problem's size that counts as infinite: 9·10³, or 2·10⁸ in float64."""
+    return _HORIZON * rounding(like) ** -0.5
+
+
+def ratio(amount: jax.Array, size: jax.Array) -> jax.Array:
+    """amount / size, with 0 / 0 = 0."""
+    return jnp.where(amount == 0, 0, amount / size)
+
+
+def positive_or(value: jax.Array, otherwise: jax.Array | float) -> jax.Array:
+    """The value where it is positive and finite."""
+    return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)
+
+
+def geometric_mean(values: jax.Array) -> jax.Array:
+    """Of the positive, finite entries; NaN if there are none."""
+    usable = positive_or(values, 0) > 0
+    logs, count = tally(sums=[jnp.log(positive_or(values, 1)), usable.astype(values.dtype)])
+    return jnp.exp(logs / count)

@@ -1,0 +1,59 @@
+"""Picking the rows with the highest scores out of millions, without sorting them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from constrax._core import rows
+
+# `flagged` first looks at runs of so many rows, since a running count of millions is slow.
+_RUN = 32
+
+
+def top(scores: jax.Array, count: int) -> jax.Array:
+    """The places of the highest of a few scores."""
+    # Only float32 has a fast `top_k` on CPU.
+    return jax.lax.top_k(scores.astype(jnp.float32), count)[1]
+
+
+def flagged(flags: jax.Array, count: int) -> jax.Array:
+    """The first `count` places that are flagged, filled up with `flags.size`."""
+    if flags.size <= 2 * _RUN * count:
+        return rows.flagged(flags, count)
+    runs = jnp.pad(flags, (0, -flags.size % _RUN)).reshape(-1, _RUN)
+    chosen = rows.flagged(jnp.any(runs, axis=1), count)
+    found = rows.flagged(runs.at[chosen].get(mode="fill", fill_value=False).reshape(-1), count)
+    places = rows.take(chosen, found // _RUN) * _RUN + found % _RUN
+    return jnp.where(found < count * _RUN, places, flags.size)
+
+
+def candidates(scores: jax.Array, count: int) -> jax.Array:
+    """Distinct rows with high scores; `scores.size` where only scores of -inf were left.
+
+    Half are the best of runs of consecutive rows, which spreads them over a family whose
+    neighbours are alike. Half are the best of every so-many-th row, which takes a whole block of
+    violated rows at once. NaN counts as highest.
+    """
+    spread = _winners(scores, count // 2, consecutive=True)
+    rest = scores.at[spread].set(-jnp.inf, mode="drop")
+    return jnp.concatenate([spread, _winners(rest, count - count // 2, consecutive=False)])
+
+
+def _winners(scores: jax.Array, groups: int, *, consecutive: bool) -> jax.Array:
+    """The best row of each group, by one maximum: a row's place replaces its score's last bits."""
+    height = scores.size
+    length = -(-height // groups)
+    padded = jnp.pad(scores, (0, groups * length - height), constant_values=-jnp.inf)
+    shape, axis = ((groups, length), 1) if consecutive else ((length, groups), 0)
+    mask = np.int32((1 << (length - 1).bit_length()) - 1)
+    keys = _ordered(padded).reshape(shape) & ~mask | jax.lax.broadcasted_iota("int32", shape, axis)
+    best, labels = jnp.max(keys, axis=axis), jnp.arange(groups, dtype=jnp.int32)
+    found = labels * length + (best & mask) if consecutive else (best & mask) * groups + labels
+    return jnp.where(best > (_ordered(jnp.float32(-jnp.inf)) | mask), found, height)
+
+
+def _ordered(scores: jax.Array) -> jax.Array:
+    """Integers in the order of the scores."""
+    scores = jnp.where(jnp.isnan(scores), jnp.inf, scores).astype(jnp.float32)
+    bits = jax.lax.bitcast_convert_type(scores, jnp.int32)
+    return jnp.where(bits < 0, bits ^ np.int32(2**31 - 1), bits)

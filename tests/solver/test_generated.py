@@ -1,0 +1,27 @@
+"""A few of the generated programs, through each route. `make suites` runs thousands."""
+
+import pytest
+
+from benchmarks.suites.generated import DOUBLE, SINGLE, SMALL, grading, outcomes
+from benchmarks.suites.generated.routes import Form
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+# So many seeds give two programs of each kind, one of them in other units.
+SEEDS = 10
+QUICK = [Form("lp", SMALL, DOUBLE, boxed=True)]
+LONG = [
+    Form("cone", SMALL, DOUBLE, route="warm"),
+    Form("nearest", SMALL, DOUBLE, "jax", "shared"),
+    Form("entropy", SMALL, SINGLE, "jax", "jvp"),
+    Form("qp", (500, 401), DOUBLE, "closed"),
+    Form("lp", (400, 10), DOUBLE, "indexed"),
+]
+
+
+@pytest.mark.parametrize(
+    "form", [*QUICK, *(pytest.param(form, marks=pytest.mark.long) for form in LONG)], ids=str
+)
+def test_each_case_gets_its_true_verdict(form):
+    found = list(outcomes(form, range(SEEDS)))
+    assert [outcome for outcome in found if outcome[2] != grading.RIGHT or outcome[3]] == []
