@@ -118,6 +118,24 @@ class MatrixFree(Operator):
         return probed_norms(self.rmatvec, scales)
 
 
+class Transposed(Operator):
+    """The transpose of another operator."""
+
+    inner: Operator
+
+    def matvec(self, x: jax.Array) -> jax.Array:
+        return self.inner.rmatvec(x)
+
+    def rmatvec(self, y: jax.Array) -> jax.Array:
+        return self.inner.matvec(y)
+
+    def row_norms(self, scales: jax.Array) -> jax.Array:
+        return self.inner.column_norms(scales)
+
+    def column_norms(self, scales: jax.Array) -> jax.Array:
+        return self.inner.row_norms(scales)
+
+
 class Stack(Operator):
     """Operators on top of each other."""
 

@@ -6,6 +6,7 @@
 import collections
 import concurrent.futures
 import multiprocessing
+import os
 import time
 
 import jax
@@ -87,11 +88,13 @@ def run(names):
     """Prints a line for each form whose name has any of `names`. Returns whether any failed."""
     forms = [form for form in FORMS if not names or any(name in str(form) for name in names)]
     totals = collections.Counter()
+    # Nearly all the time goes to compiling.
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(mp_context=context) as pool:
         for form, (found, seconds) in zip(forms, pool.map(_of_form, forms), strict=True):
             faults = [outcome for outcome in found if outcome[2] != grading.RIGHT]
-            print(f"{form}: {len(found) - len(faults)} of {len(found)} right, {seconds:.0f} s")
+            print(f"{form}: {len(found) - len(faults)} of {len(found)} right, {seconds:.0f} s", flush=True)
             for seed, kind, grade, _ in faults:
                 print(f"    seed {seed}, {kind}: {grade}", flush=True)
             undecided = sum(outcome[2] == grading.UNDECIDED for outcome in faults)

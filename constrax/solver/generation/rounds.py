@@ -75,7 +75,8 @@ class _Loop:
             passed = claim in (Claim.OPTIMAL, Claim.UNBOUNDED)
             passed &= rule is None or float(outcome.error) <= accepted
             error, relative = self._scan(outcome, passed, before)
-            if passed and relative is not None and error <= accepted:
+            error = error if rule is None else max(float(outcome.error), error)
+            if relative is not None and error <= accepted:
                 polished += 1
                 if spent or error <= aim or polished > _POLISHING_ROUNDS:
                     solved = self.relaxed.judged(claim, relative, self.steps)
@@ -87,7 +88,6 @@ class _Loop:
                 return self.relaxed.judged(claim, self._violated(relative=True), self.steps)
 
             if rule is not None:
-                error = max(float(outcome.error), error)
                 best, waited = (error, 0) if error < best / 2 else (best, waited + taken)
                 if claim is Claim.STALLED or waited >= max(_PATIENCE, (self.steps - began) / 2):
                     # Where there is no solution the iterates run off, and only the rows are kept.

@@ -7,7 +7,7 @@ of its own terms: the certificate is then exact for data that differ only in the
 (Oettli and Prager 1964). Where the problem curves, or meets a set, the evidence is local, and
 speaks of the points within `precision.horizon` times the problem's size.
 
-All derivatives here are products with the user's own functions.
+A method uses these with its own derivatives, and the judge with those of `without_patterns`.
 """
 
 from collections.abc import Callable
@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 
 from constrax._linalg import conjugate_gradients
-from constrax._linalg.operators import MatrixFree, Operator, finite, probe, stack
+from constrax._linalg.operators import MatrixFree, Operator, Transposed, finite, probe, stack
 from constrax._linalg.tallies import peak, tally, total
 from constrax.sets import Set
 from constrax.solver.model.members import Composite
 from constrax.solver.model.outcome import Ray
 from constrax.solver.model.precision import horizon, positive_or, rounding
-from constrax.solver.model.problem import Problem
+from constrax.solver.model.problem import Problem, Storage
 
 Faults = Callable[[jax.Array, jax.Array], jax.Array]
 """From a vector and its image to the entries of the image that should vanish, and do not."""
@@ -67,9 +67,8 @@ def reach(
 def refined_weights(problem: Problem, x: jax.Array, weights: jax.Array) -> jax.Array:
     """Weights of the outputs, corrected so that `is_infeasible` may accept them."""
     jacobian = _jacobian(problem, x)
-    transpose = MatrixFree(x.size, problem.size, jacobian.rmatvec, jacobian.matvec)
-    straight = _curvature(problem, x, weights) == 0
-    straight &= jacobian.column_norms(jnp.where(problem.is_interval, 0, weights)) == 0
+    transpose = Transposed(x.size, problem.size, jacobian)
+    straight = ~_is_curved(problem, jacobian, weights, _curvature(problem, x, weights))
 
     def faults(weights: jax.Array, sums: jax.Array) -> jax.Array:
         return straight & (jnp.abs(sums) > _allowance(transpose, weights) / 2)
@@ -91,10 +90,12 @@ def is_infeasible(
         noise = term.put(noise, term.of(noise) + error)
 
     sums, curvature = jnp.abs(jacobian.rmatvec(weights)), _curvature(problem, x, weights)
-    curved = (curvature != 0) | (jacobian.column_norms(~problem.is_interval * weights) != 0)
+    curved = _is_curved(problem, jacobian, weights, curvature)
     exact = ~jnp.any(~curved & ~(sums <= _exact(x) * jacobian.column_norms(weights)))
     terms = jnp.abs(weights) * (jacobian.row_norms(x) + jnp.abs(outputs))
     amount = total(jnp.where(weights == 0, 0, weights * violations - _exact(x) * terms))
+    if problem.polyhedral:
+        return exact & (amount > 0)
     residual = curved * (sums - jacobian.column_norms(noise) - eps * jnp.abs(curvature))
     lengths = jnp.maximum(lengths, jnp.abs(x))
     return exact & (reach(jacobian, amount, residual, lengths, linear=problem.linear) > horizon(x))
@@ -118,20 +119,18 @@ def _normal(term: Composite, u: jax.Array, weights: jax.Array) -> tuple[jax.Arra
 
 def refined_ray(problem: Problem, ray: Ray) -> Ray:
     """A ray whose direction is corrected so that `is_descent_ray` may accept it."""
-    jacobian, hessian = _jacobian(problem, ray.origin), _hessian(problem, ray.origin)
-    straight = _is_straight(problem, ray)
+    jacobian, straight = _jacobian(problem, ray.origin), _is_straight(problem, ray)
+    hessians = [_hessian(problem, ray.origin)] if problem.quadratic else []
 
     def faults(direction: jax.Array, images: jax.Array) -> jax.Array:
-        change, slopes = jnp.split(images, [problem.size])
-        blocking = straight & _blocks(problem, change, _allowance(jacobian, direction) / 2)
-        if not problem.quadratic:
-            return jnp.pad(blocking, (0, slopes.size))
-        bending = jnp.broadcast_to(_curves_up(hessian, direction, margin=2), slopes.shape)
-        return jnp.concatenate([blocking, bending])
+        blocking = _blocks(problem, images[: problem.size], _allowance(jacobian, direction) / 2)
+        bending = [jnp.full(h.out_size, _curves_up(h, direction, margin=2)) for h in hessians]
+        return jnp.concatenate([straight & blocking, *bending])
 
-    both = stack([jacobian, hessian], empty=True)
-    equalities = jnp.pad(straight & (problem.lower == problem.upper), (0, ray.origin.size))
-    return ray._replace(direction=_refined(both, ray.direction, faults, equalities))
+    both = stack([jacobian, *hessians], empty=True)
+    equalities = straight & (problem.lower == problem.upper)
+    held = jnp.pad(equalities, (0, both.out_size - problem.size))
+    return ray._replace(direction=_refined(both, ray.direction, faults, held))
 
 
 def is_descent_ray(problem: Problem, ray: Ray, lengths: jax.Array) -> jax.Array:
@@ -145,8 +144,10 @@ def is_descent_ray(problem: Problem, ray: Ray, lengths: jax.Array) -> jax.Array:
     (x, direction), far = ray, horizon(lengths)
     jacobian, outputs = _jacobian(problem, x), problem.outputs(x)
     change = jacobian.matvec(direction)
-    parallel = _PARALLEL / far * peak(direction / lengths) * jacobian.row_norms(lengths)
-    allowed = jnp.where(_is_straight(problem, ray), _allowance(jacobian, direction), parallel)
+    allowed = _allowance(jacobian, direction)
+    if not problem.linear:
+        parallel = _PARALLEL / far * peak(direction / lengths) * jacobian.row_norms(lengths)
+        allowed = jnp.where(_is_straight(problem, ray), allowed, parallel)
     blocked = jnp.any(_blocks(problem, change, allowed))
     for term in problem.terms:
         if isinstance(term.h, Set):
@@ -220,13 +221,15 @@ def _allowance(matrix: Operator, vector: jax.Array) -> jax.Array:
 
 
 def _jacobian(problem: Problem, x: jax.Array) -> Operator:
+    if problem.storage is not Storage.MATRIX_FREE:
+        return problem.derivatives.jacobian(problem, x)
+    # The methods' own products may know only one norm for each row, whatever it multiplies.
     return MatrixFree(problem.size, x.size, jax.linearize(problem.outputs, x)[1])
 
 
 def _hessian(problem: Problem, x: jax.Array) -> Operator:
-    """That of the loss, which is its own transpose."""
-    product = jax.linearize(jax.grad(problem.objective), x)[1]
-    return MatrixFree(x.size, x.size, product, product)
+    """That of a quadratic program."""
+    return problem.derivatives.hessian(problem, x, jnp.zeros(problem.size, x.dtype))
 
 
 def _curvature(problem: Problem, x: jax.Array, weights: jax.Array) -> jax.Array:
@@ -235,6 +238,15 @@ def _curvature(problem: Problem, x: jax.Array, weights: jax.Array) -> jax.Array:
         return jnp.zeros_like(x)
     gradient = jax.grad(lambda x: jnp.sum(weights * problem.outputs(x)))
     return finite(jax.jvp(gradient, (x,), (positive_or(jnp.abs(x), 1) * probe(x, 0),))[1])
+
+
+def _is_curved(
+    problem: Problem, jacobian: Operator, weights: jax.Array, curvature: jax.Array
+) -> jax.Array:
+    """The variables on which a set or a curved row has any weight."""
+    if not problem.terms:
+        return curvature != 0
+    return (curvature != 0) | (jacobian.column_norms(~problem.is_interval * weights) != 0)
 
 
 def _is_straight(problem: Problem, ray: Ray) -> jax.Array:

@@ -10,6 +10,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from constrax.solver.model.storage import without_patterns
 from constrax._compile.inspection import has_kinks
 from constrax._core import trees
 from constrax._core.control import computed_if, run_if
@@ -83,13 +84,17 @@ def of(
     upheld = is_one_of(claim, Claim.OUT_OF_STEPS, Claim.OUT_OF_TIME)
     upheld |= (claim == Claim.OPTIMAL) & (found.error <= margin * limits.tol)
     upheld |= (claim == Claim.NOT_FINITE) & jnp.isnan(found.error)
+
+    def certified() -> jax.Array:
+        true = without_patterns(problem, outcome.x)
+        infeasible = certificates.is_infeasible(true, outcome.x, outcome.y, outcome.lengths)
+        if problem.projection:
+            return infeasible
+        ray = certificates.is_descent_ray(true, outcome.ray, outcome.lengths)
+        return jnp.where(claim == Claim.INFEASIBLE, infeasible, ray & (found.infeasibility <= limits.tol))
+
     if certifies:
-        weights = outcome.x, outcome.y, outcome.lengths
-        contradictory = functools.partial(certificates.is_infeasible, problem, *weights)
-        upheld |= computed_if(claim == Claim.INFEASIBLE, contradictory)
-    if certifies and not problem.projection:
-        ray = functools.partial(certificates.is_descent_ray, problem, outcome.ray, outcome.lengths)
-        upheld |= computed_if((claim == Claim.UNBOUNDED) & (found.infeasibility <= limits.tol), ray)
+        upheld |= computed_if(is_one_of(claim, Claim.INFEASIBLE, Claim.UNBOUNDED), certified)
     refuted = jnp.where(outcome.steps >= limits.steps, Claim.OUT_OF_STEPS, Claim.STALLED)
     # A method may know more against its point than the conditions show, but nothing for it.
     checked = outcome.claiming(jnp.where(upheld, claim, refuted))._replace(

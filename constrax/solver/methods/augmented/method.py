@@ -85,7 +85,7 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
 
     def unsettled(carry: tuple[jax.Array, Outcome]) -> jax.Array:
         made, found = carry
-        stalled = (found.claim == Claim.STALLED) & ~(found.infeasibility <= limits.tol)
+        stalled = (found.claim == Claim.STALLED) & ~(found.infeasibility <= jnp.sqrt(limits.tol))
         return (made == 0) | (made == 1) & (stalled | (found.claim == Claim.RAY))
 
     return jax.lax.while_loop(unsettled, attempt, (jnp.int32(0), start))[1]

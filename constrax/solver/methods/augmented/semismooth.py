@@ -95,9 +95,9 @@ def minimize(
     noise = sizes.noise + at.jacobian.column_norms(term_noise) if problem.terms else sizes.noise
     negligible = jnp.maximum(noise, _NEGLIGIBLE * limits.aim * sizes.slopes)
     tolerated = _NEGLIGIBLE**2 * limits.aim * jnp.minimum(sizes.row_sizes, 1)
-    tolerated = jnp.maximum(
-        tolerated, eps * jnp.where(problem.is_interval, 0.5, 2) * sizes.row_sizes
-    )
+    # A term passes the rounding of its largest output on to all variables.
+    scales = jnp.maximum(sizes.row_sizes, bool(problem.terms) * sizes.row_norms * sizes.extent)
+    tolerated = jnp.maximum(tolerated, eps * jnp.where(problem.is_interval, 0.5, 2) * scales)
 
     def advance(state: Descent) -> Descent:
         here = state.last.iterate
