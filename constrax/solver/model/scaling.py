@@ -127,8 +127,8 @@ def _first_guess(
 
     One is its first value or its distance to the free minimum. The other is the value with which it
     alone would bring a row to its bound, as a harmonic mean over the rows, so that a bound of 10¹⁰
-    in place of infinity counts for little. Tiny lengths are doubted, unless the variable is
-    `alone`: in no row with another, from which it could get a better one.
+    in place of infinity counts for little. Tiny lengths are doubted, unless a bound or the free
+    minimum names them and the variable is `alone`: in no row with another, which would say more.
     """
     intercepts = _intercepts(problem, at)
     entries = at.jacobian.map(_root)
@@ -138,7 +138,8 @@ def _first_guess(
         finite(entries.map(jnp.sign).rmatvec(jnp.sign(inverses)) / entries.rmatvec(inverses)) ** 4
     )
     own = jnp.maximum(jnp.abs(at.x), finite(jnp.abs(at.gradient) / curvatures))
-    own *= _is_real(own) | alone
+    minimum = jnp.abs(finite(at.x - at.gradient / curvatures))
+    own *= _is_real(own) | alone & (minimum > rounding(own) ** 0.5 * own)
     return jnp.sqrt(positive_or(own, by_rows)) * jnp.sqrt(positive_or(by_rows, own))
 
 
