@@ -65,6 +65,13 @@ def largest_intermediate(jaxpr):
     return max([0, *sizes, *map(largest_intermediate, core.subjaxprs(jaxpr))])
 
 
+def primitives(jaxpr, name):
+    """The equations of that name, however deeply nested."""
+    yield from (equation for equation in jaxpr.eqns if equation.primitive.name == name)
+    for inner in core.subjaxprs(jaxpr):
+        yield from primitives(inner, name)
+
+
 def slope(steps, errors):
     """The exponent of the power law that fits best."""
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 
 from constrax._core import checks, reductions, trees
+from constrax._core.control import while_loop
 from constrax._core.part import Part
 from constrax._core.rows import take
 from constrax._core.types import PyTree, Rate
@@ -139,13 +140,13 @@ def _slide(
             )
 
         start = jnp.int32(1), first, blocks, jnp.int32(0)
-        _, _, blocks, checked = jax.lax.while_loop(lambda walk: walk[0] > 0, visit, start)
+        _, _, blocks, checked = while_loop(lambda walk: walk[0] > 0, visit, start)
         return blocks, tally.plus(checked)
 
     alone = jnp.arange(x.size, dtype=jnp.int32)
     lines = jnp.stack([x, goal, jnp.ones_like(x)], axis=1)
     blocks = _Blocks(alone, alone, lines, jnp.where(goal == x, jnp.inf, jnp.zeros_like(x)))
-    blocks, tally = jax.lax.while_loop(
+    blocks, tally = while_loop(
         lambda carry: jnp.any(carry[0].due < jnp.inf), settle, (blocks, tally)
     )
     return blocks.lines[blocks.label, 1], tally

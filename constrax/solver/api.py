@@ -21,6 +21,7 @@ from constrax.solver.generation.partition import Partition, has_grids
 from constrax.solver.model import watch
 from constrax.solver.model.precision import full_products
 from constrax.solver.model.task import MAX_STEPS, Task
+from constrax.solver.pipeline import WarmStart
 from constrax.solver.verdict.optimality import Optimality
 
 
@@ -60,8 +61,9 @@ def minimize(
 
     The last step must also have left x or the loss at rest. `Result.optimality` is the largest of
     the relative residuals. After `MAX_STEPS` or `TIME_LIMIT` the solution is the best point that
-    was seen. `INFEASIBLE` and `UNBOUNDED` speak of the points within 9,000 times the problem's own
-    size, or 2·10⁸ times in float64.
+    was seen, and after `UNBOUNDED` it is a feasible one. For linear rows and a quadratic loss that
+    verdict and `INFEASIBLE` are exact up to rounding. Otherwise they speak of the points within
+    9,000 times the problem's own size, or 2·10⁸ times in float64.
 
     Args:
         loss: `loss(params)`, or `loss(params, data)` if `data` is given. It is differentiated
@@ -89,7 +91,8 @@ def minimize(
 
     Returns:
         A `Result` with `solution`, `status`, `steps`, `loss` (with the proximal term),
-        `multipliers`, `violation` (in the constraints' own units), `optimality` and `stalled`.
+        `multipliers`, `violation` (in the constraints' own units), `optimality`, `stalled` and
+        `method`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -185,8 +188,7 @@ def check_optimality(
             report = _check(task, given)
     if penalty is None:
         return report
-    start = Result(task.params, jnp.int32(Status.FINISHED), multipliers=report.multipliers)
-    best = _solve(task, None if multipliers is None else start)
+    best = _solve(task, None if multipliers is None else (task.params, report.multipliers))
     total = jnp.sum(jnp.abs(trees.flat(multiplier_values(best.multipliers))))
     unknown = jnp.where(best.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
     needed = jnp.where(best.status == Status.CONVERGED, total, unknown)
@@ -216,8 +218,9 @@ def _watched(
         checks.instance("warm_start", warm_start, Result, "the Result of an earlier call")
         if jax.tree.map(jnp.shape, warm_start.solution) != jax.tree.map(jnp.shape, task.params):
             raise ValueError("warm_start solved for parameters of another shape; leave it out")
+    start = None if warm_start is None else (warm_start.solution, warm_start.multipliers)
     if time_limit is None and not verbose:
-        return _solve(task, warm_start)
+        return _solve(task, start)
     if internals.transformed():
         raise ValueError(
             "time_limit and verbose need a call outside jit, vmap and grad; inside, use max_steps"
@@ -225,23 +228,20 @@ def _watched(
     if time_limit is not None:
         checks.scalar("time_limit", time_limit, at_least=0)
     with watch.running(time_limit, verbose) as name:
-        return jax.block_until_ready(_solve(task._replace(watch=name), warm_start))
+        return jax.block_until_ready(_solve(task._replace(watch=name), start))
 
 
 @full_products()
-def _solve(task: Task, warm_start: Result | None) -> Result:
+def _solve(task: Task, start: WarmStart) -> Result:
     if not has_grids(task):
-        start = warm_start and (warm_start.solution, warm_start.multipliers)
         return task.staged(lambda task: differentiable(batches.solve, task, start)[0])
     partition = Partition.of(task)
     if not partition.traced():
-        return rounds.solve(partition, warm_start)
+        return rounds.solve(partition, start)
     # No loop in Python can run under a trace, so every row is held.
     indices, rows = partition.whole()
-    if warm_start is not None:
-        given = partition.given("warm_start", warm_start.multipliers)
-        warm_start = warm_start._replace(multipliers=partition.spread(given))
-    result = _solve(partition.relaxed(rows), warm_start)
+    start = start and (start[0], partition.spread(partition.given("warm_start", start[1])))
+    result = _solve(partition.relaxed(rows), start)
     shares = partition.split(result.multipliers, rows)
     return result._replace(multipliers=partition.reported(shares, indices))
 

@@ -67,10 +67,12 @@ def _gradient_step(task: Task, given: jax.Array | None) -> tuple[Any, ...]:
     at, tol = problem.linearize(x, y), task.limits().tol
     units = scaling.at_answer(problem, at)
     sizes = kkt.check(problem, at, y, units, tol).sizes
-    allowed = _MARGIN * tol * positive_or(sizes.slopes, units.force / units.units)
+    allowed = _MARGIN * tol * positive_or(sizes.slopes, units.gradient_scale / units.units)
     metric = allowed / jnp.maximum(sizes.lengths, units.units)
     # A projection has no proximal term, and may keep a domain whole that is rows here.
-    curvature = None if task.prox or problem.equations else jnp.min(units.force / units.units**2)
+    curvature = (
+        None if task.prox or problem.equations else jnp.min(units.gradient_scale / units.units**2)
+    )
     return rows, at.gradient + at.jacobian.rmatvec(y), metric, curvature
 
 

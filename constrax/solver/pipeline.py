@@ -1,4 +1,4 @@
-"""Running a plan: each stage proposes, `judge` checks, and the next runs if that one has stalled."""
+"""Running a plan: a stage proposes, `judge` checks, and the next runs if that one stalls."""
 
 import dataclasses
 import functools
@@ -28,7 +28,7 @@ from constrax.solver.plan import Stage
 from constrax.solver.verdict import judge
 from constrax.solver.verdict.judge import Verdict
 
-WarmStart: TypeAlias = tuple[PyTree, jax.Array | None] | None
+WarmStart: TypeAlias = tuple[PyTree, PyTree] | None
 """An earlier solution and its multipliers."""
 
 # A stage goes on from the point of the one before if its error is below this, and else starts anew.

@@ -1,5 +1,6 @@
 """LightTouch's penalty with minibatch sizes chosen at every step (section 5.2 of the paper)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from constrax._core import checks, trees
+from constrax._core.control import while_loop
 from constrax._core.draws import Draws, Stream
 from constrax._core.types import PyTree, Rate, Scalar
 from constrax.constraints import Constraints
@@ -154,7 +156,7 @@ def _sample(
         return add_gradient(sums[0], pullback(slopes)), sums[1] + squares
 
     start = optax.tree.zeros_like(trees.widen(params)), jnp.zeros((), p.remembered.dtype)
-    total, squares = jax.lax.fori_loop(zero_count(), _trips(size, chunk), trip, start)
+    total, squares = _repeated(trip, _trips(size, chunk), start)
     n = size.astype(squares.dtype)
     variance = jnp.maximum(squares - trees.squared_norm(total) / n, 0) / (n - 1)
     return optax.tree.scale(1 / n, total), variance
@@ -172,4 +174,13 @@ def _check(
         fresh = violations(family.subset(chosen, params).evaluate(params))
         return seen.at[jnp.where(positions < size, chosen, total)].set(fresh, mode="drop")
 
-    return jax.lax.fori_loop(zero_count(), _trips(size, chunk), trip, p.remembered)
+    return _repeated(trip, _trips(size, chunk), p.remembered)
+
+
+def _repeated(
+    trip: Callable[[jax.Array, PyTree], PyTree], count: jax.Array, start: PyTree
+) -> PyTree:
+    """`lax.fori_loop`, whose carry may come to vary among devices."""
+    return while_loop(
+        lambda c: c[0] < count, lambda c: (c[0] + 1, trip(*c)), (zero_count(), start)
+    )[1]

@@ -147,7 +147,7 @@ def optimizers_with_rare_steps():
 
         return cx.run(entry.build(), loss, catalogue.start(), steps=9).params
 
-    for name in ("constrain", "mid_touch", "epro_sgd", "sasc"):
+    for name in ("constrain", "mid_touch", "practical_light_touch", "epro_sgd", "sasc"):
         fn, weights = functools.partial(last, catalogue.CATALOGUE[name]), 0.5 + np.arange(4) / 4
         expected = jax.jit(functools.partial(jax.lax.map, fn))(weights)
         jax.tree.map(close, jax.jit(mapped(fn, OWN))(weights), expected)

@@ -65,7 +65,7 @@ def test_sparse():
     check(result, isotonic_regression(target).x)
 
 
-def test_cone(x64):
+def test_cone():
     """The least t with ‖(3, 4) − y‖ ≤ t and y ≤ 0 is 5."""
     family = C.in_set(np.eye(3)[None], cx.sets.second_order_cone(), offset=[[0, 3, 4]])
     signs = C.linear(np.eye(3)[1:], upper=0)

@@ -62,7 +62,9 @@ def test_units_follow_the_variables_and_ignore_the_rest(seed):
     other, units, loss = rescaled(np.random.default_rng(seed), *plain)
     old, new = graded(*plain)[0], graded(*other)[0]
     np.testing.assert_allclose(new.units, units * old.units, rtol=1e-8)
-    np.testing.assert_allclose([new.force / loss, new.extent], [old.force, old.extent], rtol=1e-8)
+    np.testing.assert_allclose(
+        [new.gradient_scale / loss, new.extent], [old.gradient_scale, old.extent], rtol=1e-8
+    )
 
 
 def test_units_survive_noise_and_huge_numbers_in_the_bounds():

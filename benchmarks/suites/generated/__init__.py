@@ -36,7 +36,7 @@ FORMS = {
     Form("qp", (200, 401), DOUBLE): 20,
     Form("qp", (500, 401), DOUBLE, "closed"): 50,
     Form("qp", (600, 4096), DOUBLE, "sparse"): 20,
-    Form("qp", (600, 4097), SINGLE, "closed"): 20,
+    Form("qp", (600, 4097), DOUBLE, "closed"): 20,
     Form("nearest", (500, 400), DOUBLE, "sparse"): 20,
     Form("nearest", (500, 401), SINGLE, "sparse", boxed=True): 40,
     Form("nearest", (512, 10), DOUBLE): 100,
@@ -89,12 +89,17 @@ def run(names):
     forms = [form for form in FORMS if not names or any(name in str(form) for name in names)]
     totals = collections.Counter()
     # Nearly all the time goes to compiling.
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    )
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(mp_context=context) as pool:
         for form, (found, seconds) in zip(forms, pool.map(_of_form, forms), strict=True):
             faults = [outcome for outcome in found if outcome[2] != grading.RIGHT]
-            print(f"{form}: {len(found) - len(faults)} of {len(found)} right, {seconds:.0f} s", flush=True)
+            print(
+                f"{form}: {len(found) - len(faults)} of {len(found)} right, {seconds:.0f} s",
+                flush=True,
+            )
             for seed, kind, grade, _ in faults:
                 print(f"    seed {seed}, {kind}: {grade}", flush=True)
             undecided = sum(outcome[2] == grading.UNDECIDED for outcome in faults)

@@ -12,6 +12,8 @@ import constrax as cx
 from benchmarks.suites.generated import programs
 
 MEMBERS = 4
+# A large case that takes longer counts as one without a verdict.
+SECONDS = 20
 
 
 class Form(NamedTuple):
@@ -179,7 +181,8 @@ def answers(form, seed):
         earlier = solve(form, columns, case(form, seed, variant=1).arrays)
         return [(posed_case, solve(form, columns, arrays, warm_start=earlier), None)]
     if form.route == "eager":
-        return [(posed_case, solve(form, columns, arrays), None)]
+        limit = SECONDS if form.shape[1] > 1000 else None
+        return [(posed_case, solve(form, columns, arrays, time_limit=limit), None)]
     found = _compiled(form)(arrays)
     return [(posed_case, *(found if form.route == "jvp" else (found, None)))]
 

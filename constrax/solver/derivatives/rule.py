@@ -71,7 +71,7 @@ def _tangents(
     # A member of a batch that failed, and is masked out of a loss, must add 0 and not 0 · NaN.
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), point)
     tol, slots = jax.lax.stop_gradient(task.limits().tol), task.working_set
-    moved, trusted = sensitivity.tangent(problem_of, primals, tangents, *point, tol, slots)
+    moved, trusted = sensitivity.tangent(problem_of, primals, tangents, point, tol, slots)
     found = jax.jvp(fields, (primals, point), (tangents, moved))[1]
     return derivatives.nan_unless(trusted & (status == Status.CONVERGED), (found, moved))
 

@@ -50,8 +50,7 @@ def tangent(
     problem_of: Callable[[Any], Problem],
     primals: Any,
     tangents: Any,
-    x: jax.Array,
-    multipliers: jax.Array,
+    point: tuple[jax.Array, jax.Array],
     tol: jax.Array,
     slots: int | None,
 ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
@@ -61,12 +60,11 @@ def tangent(
         problem_of: Gives the problem for some values.
         primals: The values at which x is stationary.
         tangents: How they move.
-        x: The solution.
-        multipliers: Those of all outputs.
+        point: The solution x, and the multipliers of all outputs.
         tol: The tolerance to which they were found.
         slots: The fewest rows with a multiplier for which there must be room.
     """
-    whole = problem_of(primals)
+    whole, (x, multipliers) = problem_of(primals), point
     if whole.has_closed_form:
         moved = jax.jvp(lambda values: _closed_form(problem_of(values)), (primals,), (tangents,))
         return moved[1], jnp.bool_(True)

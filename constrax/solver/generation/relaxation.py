@@ -151,7 +151,10 @@ class Relaxation:
         assert self.outcome is not None
         outcome = Outcome(**self.outcome.fields()).claiming(claim)._replace(steps=np.int32(steps))
         task = self.extended(more)._replace(params=self.partition.task.params)
-        settings = {"added": len(more), "certifies": claim in (Claim.INFEASIBLE, Claim.UNBOUNDED)}
+        settings: Any = {
+            "added": len(more),
+            "certifies": claim in (Claim.INFEASIBLE, Claim.UNBOUNDED),
+        }
         return task.staged(
             lambda task: compiled.call(_judged, task, outcome, self.method, **settings)
         )

@@ -5,8 +5,6 @@ takes only some iterations in a round. The verdict is that on the last relaxatio
 most violated of the other rows.
 """
 
-import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,10 +21,10 @@ from constrax.solver.generation.relaxation import Relaxation
 from constrax.solver.generation.search import Rows, Scanner
 from constrax.solver.methods.first_order.periods import ACCEPTED
 from constrax.solver.model import watch
-from constrax.solver.model.outcome import Claim, Limits, Outcome, Ray
+from constrax.solver.model.outcome import Claim, Outcome, Ray
 from constrax.solver.model.precision import rounding
 from constrax.solver.model.task import Task
-from constrax.solver.pipeline import Solved
+from constrax.solver.pipeline import Solved, WarmStart
 from constrax.solver.verdict.optimality import Optimality
 
 # A loss that is not strictly convex can cycle among rows that are dropped. So a slack row stays for
@@ -43,113 +41,109 @@ _MOST_STEPS = 50
 _PATIENCE, _STEPS_PER_SCAN = 500, 4
 
 
-@dataclasses.dataclass
 class _Loop:
     """The rounds so far.
 
     Attributes:
         fresh: The rows that the next round adds.
+        accepted: The relative error at which a verdict is asked for.
     """
 
-    relaxed: Relaxation
-    scanner: Scanner
-    limits: Limits
-    fresh: Rows
-    steps: int = 0
+    def __init__(self, relaxed: Relaxation, scanner: Scanner) -> None:
+        self.relaxed, self.scanner, self.limits = relaxed, scanner, relaxed.partition.task.limits()
+        self.tol, self.steps = float(self.limits.tol), 0
+        self.accepted, self.fresh = ACCEPTED * self.tol, self._violated()
+
+    @property
+    def aim(self) -> float:
+        return min(float(self.limits.aim), self.accepted)
 
     def run(self, rule: plan.Rounds | None) -> Solved | None:
         """Rounds of one kind. It gives None if those of the next kind are to go on."""
-        tol, most = float(self.limits.tol), int(self.limits.steps)
         first = safe = self.relaxed.x
-        accepted, best, waited, polished, began = ACCEPTED * tol, np.inf, 0, 0, self.steps
-        for count in itertools.count(1):
-            before, aim = self.relaxed.x, min(float(self.limits.aim), accepted)
-            outcome, taken = self._round(rule, count, aim, self.steps - began)
-            claim, spent = Claim(int(outcome.claim)), self.steps >= most
-            if claim is Claim.PAUSED and watch.has_run_out(self.limits.watch):
-                claim = Claim.OUT_OF_TIME
+        rounds, polished, began, best, waited = 0, 0, self.steps, np.inf, 0
+        while True:
+            before, earlier, rounds = self.relaxed.x, self.steps, rounds + 1
+            outcome = self._solve(rule, rounds, self.steps - began)
+            claim, spent = Claim(int(outcome.claim)), self.steps >= int(self.limits.steps)
             # What contradicts itself or is not finite on some rows, is so on all.
             if claim in (Claim.INFEASIBLE, Claim.NOT_FINITE, Claim.OUT_OF_TIME):
-                return self.relaxed.judged(claim, self._violated(relative=True), self.steps)
+                return self._judged(claim)
 
-            passed = claim in (Claim.OPTIMAL, Claim.UNBOUNDED)
-            passed &= rule is None or float(outcome.error) <= accepted
-            error, relative = self._scan(outcome, passed, before)
-            error = error if rule is None else max(float(outcome.error), error)
-            if relative is not None and error <= accepted:
-                polished += 1
-                if spent or error <= aim or polished > _POLISHING_ROUNDS:
-                    solved = self.relaxed.judged(claim, relative, self.steps)
-                    if not solved.verdict.unfinished or (rule is None and not _count(relative)):
-                        return solved
-                    accepted, self.fresh = _TIGHTENING * accepted, relative
-            if spent or (rule is None and not _count(self.fresh)):
-                claim = Claim.OUT_OF_STEPS if spent else Claim.STALLED
-                return self.relaxed.judged(claim, self._violated(relative=True), self.steps)
+            # An exact round has met its own stopping rule, whose error is not comparable.
+            own = 0 if rule is None else float(outcome.error)
+            passed = claim in (Claim.OPTIMAL, Claim.UNBOUNDED) and own <= self.accepted
+            worst = self._scan(outcome, before, passed)
+            error = max(own, _worst(self.fresh if worst is None else worst))
+            polished += worst is not None and error <= self.accepted
+            done = spent or error <= self.aim or polished > _POLISHING_ROUNDS
+            if worst is not None and error <= self.accepted and done:
+                if not (solved := self._judged(claim, worst)).verdict.unfinished:
+                    return solved
+                self.accepted, self.fresh = _TIGHTENING * self.accepted, worst
+            if spent or (rule is None and not any(rows.size for rows in self.fresh.values())):
+                return self._judged(Claim.OUT_OF_STEPS if spent else Claim.STALLED)
+            if watch.has_run_out(self.relaxed.partition.task.watch):
+                return self._judged(Claim.OUT_OF_TIME)
 
-            if rule is not None:
-                best, waited = (error, 0) if error < best / 2 else (best, waited + taken)
-                if claim is Claim.STALLED or waited >= max(_PATIENCE, (self.steps - began) / 2):
-                    # Where there is no solution the iterates run off, and only the rows are kept.
-                    if claim is Claim.STALLED or best > np.sqrt(tol):
-                        self.relaxed = self.relaxed.restarted(first)
-                    self.fresh = self._violated()
-                    return None
+            waited += self.steps - earlier + _STEPS_PER_SCAN
+            best, waited = (error, 0) if error < best / 2 else (best, waited)
+            if rule and (np.isnan(own) or waited >= max(_PATIENCE, (self.steps - began) / 2)):
+                # Where there is no solution the iterates run off, and only the rows are kept.
+                if np.isnan(own) or best > np.sqrt(self.tol):
+                    self.relaxed = self.relaxed.restarted(first)
+                self.accepted, self.fresh = ACCEPTED * self.tol, self._violated()
+                return None
             # Once a row that is not finite here is held, the steps avoid such points.
-            elif claim is Claim.UNBOUNDED or error == np.inf:
+            if claim is Claim.UNBOUNDED or error == np.inf:
                 self.relaxed = self.relaxed.restarted(safe)
             safe = self.relaxed.x
-        raise AssertionError
 
-    def _round(
-        self, rule: plan.Rounds | None, count: int, aim: float, so_far: int
-    ) -> tuple[Outcome, int]:
-        """Solves with the fresh rows. Gives the outcome, and its cost in steps."""
-        left = int(self.limits.steps) - self.steps
+    def _solve(self, rule: plan.Rounds | None, rounds: int, so_far: int) -> Outcome:
+        """With the fresh rows."""
+        left, real = int(self.limits.steps) - self.steps, self.relaxed.partition.dtype.type
         if rule is None:
-            self.relaxed = self.relaxed.joined(self.fresh, _IDLE_SHARE * count).solved(left)
+            self.relaxed = self.relaxed.joined(self.fresh, _IDLE_SHARE * rounds).solved(left)
         else:
-            steps = np.int32(min(max(rule.first_steps, so_far), _MOST_STEPS, left))
-            real = self.relaxed.partition.dtype.type
-            limits = self.limits._replace(aim=real(aim), steps=steps, pause=real(rule.pause))
+            steps = jnp.int32(min(max(rule.first_steps, so_far), _MOST_STEPS, left))
+            limits = self.limits._replace(aim=real(self.aim), steps=steps, pause=real(rule.pause))
             relaxed = self.relaxed.pruned(rule.idle_rounds).joined(self.fresh, rule.idle_rounds)
             self.relaxed = relaxed.advanced(rule.stage, limits)
-        outcome = self.relaxed.outcome
-        assert outcome is not None
-        self.steps += (taken := min(max(int(outcome.steps), 1), left))
-        return outcome, taken + _STEPS_PER_SCAN
+        assert self.relaxed.outcome is not None
+        self.steps += min(max(int(self.relaxed.outcome.steps), 1), left)
+        return self.relaxed.outcome
 
-    def _scan(self, outcome: Outcome, passed: bool, before: PyTree) -> tuple[float, Rows | None]:
-        """Sets `fresh`. Gives the worst value, and the rows with relative values if it came to that."""
-        tol, x = float(self.limits.tol), self.relaxed.x
+    def _scan(self, outcome: Outcome, before: PyTree, passed: bool) -> Rows | None:
+        """Sets `fresh`. If the round may be the last, it gives the relatively worst rows."""
+        x = self.relaxed.x
         move = np.abs(np.asarray(trees.flat(x)) - np.asarray(trees.flat(before))).max()
-        if not passed or move > np.sqrt(tol) * self.scanner.extent(x):
+        if not passed or move > np.sqrt(self.tol) * self.scanner.extent(x):
             self.fresh = self._violated()
-            if not passed or _worst(self.fresh) > tol:
-                return _worst(self.fresh), None
-        relative = self._violated(relative=True)
+            if not passed or _worst(self.fresh) > self.tol:
+                return None
+        worst = self._violated(relative=True)
         if outcome.claim == Claim.UNBOUNDED:
             blocking = self._violated(_far_along(outcome.ray, x), relative=True)
-            relative = {i: rows.joined(blocking[i].without(rows)) for i, rows in relative.items()}
-        least = min(float(self.limits.aim), ACCEPTED * tol)
-        self.fresh = {i: rows.chosen(rows.values > least) for i, rows in relative.items()}
-        return _worst(relative), relative
+            worst = {i: rows.joined(blocking[i].without(rows)) for i, rows in worst.items()}
+        self.fresh = {i: rows.chosen(rows.values > self.aim) for i, rows in worst.items()}
+        return worst
+
+    def _judged(self, claim: Claim, worst: Rows | None = None) -> Solved:
+        return self.relaxed.judged(claim, worst or self._violated(relative=True), self.steps)
 
     def _violated(self, params: PyTree = None, *, relative: bool = False) -> Rows:
         params = self.relaxed.x if params is None else params
         return self.scanner.violated(params, self.relaxed.held, relative=relative)
 
 
-def solve(partition: Partition, warm_start: Result | None) -> Result:
+def solve(partition: Partition, warm_start: WarmStart) -> Result:
     """The answer, from relaxations that hold at first `working_set` rows of each grid."""
-    task, start = partition.task, partition.like
-    given = partition.given("warm_start", warm_start and warm_start.multipliers)
-    if warm_start is not None and np.isfinite(trees.flat(warm_start.solution)).all():
-        start = trees.cast_like(warm_start.solution, start)
+    given, start = partition.given("warm_start", warm_start and warm_start[1]), partition.like
+    if warm_start is not None and np.isfinite(trees.flat(warm_start[0])).all():
+        start = trees.cast_like(warm_start[0], start)
     relaxed = Relaxation.of(partition, start, given)
-    scanner, rules = Scanner(partition, relaxed.slots), relaxed.planned()
-    loop = _Loop(relaxed.for_rule(rules[0]), scanner, task.limits(), {})
-    loop.fresh = loop._violated()
+    rules = relaxed.planned()
+    loop = _Loop(relaxed.for_rule(rules[0]), Scanner(partition, relaxed.slots))
     solved = next(found for rule in rules if (found := loop.run(rule)) is not None)
     return loop.relaxed.reported(solved.result)
 
@@ -172,10 +166,6 @@ def check(
 
 def _worst(rows: Rows) -> float:
     return max(found.worst for found in rows.values())
-
-
-def _count(rows: Rows) -> int:
-    return sum(found.size for found in rows.values())
 
 
 def _far_along(ray: Ray, like: PyTree) -> PyTree:

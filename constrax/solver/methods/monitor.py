@@ -116,6 +116,6 @@ class Run(Outcome):
 
 def unless(moving: jax.Array, found: Residuals, tol: jax.Array) -> Residuals:
     """The residuals, with an error that does not pass if the point is moving."""
-    work = found.sizes.force * found.sizes.extent
+    work = found.sizes.gradient_scale * found.sizes.extent
     moving &= jnp.abs(found.objective) >= _VANISHED * work
     return found._replace(error=jnp.where(moving, jnp.maximum(found.error, 2 * tol), found.error))

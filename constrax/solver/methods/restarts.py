@@ -59,10 +59,14 @@ def solve(
         x = jnp.where(old.saddle | confirming, _kicked(problem, old, count), old.x)
         at = problem.linearize(x, jnp.zeros_like(old.y))
         units = scaling.of(problem, at)
-        units = units._replace(work=jnp.where(jnp.isnan(old.scale), units.work, old.scale))
+        units = units._replace(
+            objective_scale=jnp.where(jnp.isnan(old.scale), units.objective_scale, old.scale)
+        )
         blind, warm = _is_blind(problem, at, units) & ~last, old.warm & ~old.saddle & ~confirming
         begin = old.restarted(x, jnp.where(first | warm, old.y, 0), warm=warm)
-        begin = Run.of(begin)._replace(scale=units.work, lengths=jnp.abs(x), saddle=blind)
+        begin = Run.of(begin)._replace(
+            scale=units.objective_scale, lengths=jnp.abs(x), saddle=blind
+        )
         new = iterate(problem, units, begin.claiming(blind * Claim.STALLED), limits)
         lengths = jnp.where(new.saddle, jnp.maximum(new.lengths, units.units), new.lengths)
         new = new._replace(lengths=lengths, warm=jnp.bool_(False))

@@ -29,16 +29,16 @@ class Scaling(NamedTuple):
         units: The typical size of each variable.
         extent: The largest entry of the first point, in units.
         radius: That or its distance to a violated row, and at least 1: the size of the problem.
-        force: The most that the objective changes over one unit of one variable; 1 if nothing.
-        work: The same over `radius`, at the first point of the whole solve.
+        gradient_scale: The most that the objective changes over one unit of a variable, or 1.
+        objective_scale: The same over `radius`, at the first point of the whole solve.
         shared: Whether all variables have one unit.
     """
 
     units: jax.Array
     extent: jax.Array
     radius: jax.Array
-    force: jax.Array
-    work: jax.Array
+    gradient_scale: jax.Array
+    objective_scale: jax.Array
     shared: jax.Array | bool = False
 
 
@@ -47,11 +47,16 @@ def of(problem: Problem, at: Linearization) -> Scaling:
     at = at._replace(gradient=finite(at.gradient))
     units = _uniform(problem, at) if problem.isotropic else _equilibrated(problem, at)
     slopes = jnp.abs(at.gradient) + at.hessian.row_norms(jnp.maximum(jnp.abs(at.x), units))
-    extent, force = tally(peaks=[at.x / units, (slopes + problem.prox_slopes(units)) * units])
+    extent, gradient_scale = tally(
+        peaks=[at.x / units, (slopes + problem.prox_slopes(units)) * units]
+    )
     violations = at.outputs - jnp.clip(at.outputs, problem.lower, problem.upper)
     (distance,) = tally(peaks=[finite(violations / at.jacobian.row_norms(units))])
-    radius, force = jnp.maximum(jnp.maximum(extent, distance), 1), positive_or(force, 1)
-    return Scaling(units, extent, radius, force, work=force * radius)
+    radius, gradient_scale = (
+        jnp.maximum(jnp.maximum(extent, distance), 1),
+        positive_or(gradient_scale, 1),
+    )
+    return Scaling(units, extent, radius, gradient_scale, objective_scale=gradient_scale * radius)
 
 
 def at_answer(problem: Problem, at: Linearization) -> Scaling:
@@ -75,8 +80,15 @@ def _of_projection(problem: Problem, at: Linearization, curvature: jax.Array) ->
     own, target = tally(peaks=[at.x, at.x - finite(at.gradient) / curvature])
     distance = _typical(_distances(problem, at))
     unit = positive_or(jnp.maximum(own, jnp.fmin(target, distance / rounding(own) ** 0.5)), 1)
-    force = curvature * unit**2
-    return Scaling(unit * ones, extent=one, radius=one, force=force, work=force, shared=True)
+    gradient_scale = curvature * unit**2
+    return Scaling(
+        unit * ones,
+        extent=one,
+        radius=one,
+        gradient_scale=gradient_scale,
+        objective_scale=gradient_scale,
+        shared=True,
+    )
 
 
 def _uniform(problem: Problem, at: Linearization) -> jax.Array:

@@ -10,7 +10,6 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from constrax.solver.model.storage import without_patterns
 from constrax._compile.inspection import has_kinks
 from constrax._core import trees
 from constrax._core.control import computed_if, run_if
@@ -18,6 +17,7 @@ from constrax.constraints.base import first_not_finite
 from constrax.result import Cause, Divergence, Method, Result, Status
 from constrax.solver.model.outcome import Claim, Outcome, first_that_holds, is_one_of
 from constrax.solver.model.problem import Problem
+from constrax.solver.model.storage import without_patterns
 from constrax.solver.model.task import Task
 from constrax.solver.verdict import certificates, optimality
 
@@ -91,7 +91,9 @@ def of(
         if problem.projection:
             return infeasible
         ray = certificates.is_descent_ray(true, outcome.ray, outcome.lengths)
-        return jnp.where(claim == Claim.INFEASIBLE, infeasible, ray & (found.infeasibility <= limits.tol))
+        return jnp.where(
+            claim == Claim.INFEASIBLE, infeasible, ray & (found.infeasibility <= limits.tol)
+        )
 
     if certifies:
         upheld |= computed_if(is_one_of(claim, Claim.INFEASIBLE, Claim.UNBOUNDED), certified)

@@ -7,7 +7,7 @@ the Hessian of the Lagrangian, J the Jacobian, r = g + Jᵀy, and ℓ ≈ |x| th
 the largest of
 
     feasibility    violationᵢ / min(‖Jᵢ ℓ‖, 1)
-    stationarity   |rⱼ| / (|gⱼ| + ‖Hⱼ ℓ‖ + ‖y Jⱼ‖)       in the code: pull, curving and pressure
+    stationarity   |rⱼ| / (|gⱼ| + ‖Hⱼ ℓ‖ + ‖y Jⱼ‖)
     gap            Σ |yᵢ| slackᵢ / objective
     drift          |r · x| / (objective + |xᵀH x|)
     decrement      Σ rⱼ² / Hⱼⱼ / objective
@@ -41,7 +41,7 @@ class Sizes(NamedTuple):
 
     Attributes:
         extent: The largest entry of x, in units.
-        force: The most that the objective changes over one unit of one variable.
+        gradient_scale: The most that the objective changes over one unit of one variable.
         lengths: The size of each variable.
         slopes: The size of each entry of the Lagrangian's gradient.
         noise: The rounding error of that entry.
@@ -51,7 +51,7 @@ class Sizes(NamedTuple):
     """
 
     extent: jax.Array
-    force: jax.Array
+    gradient_scale: jax.Array
     lengths: jax.Array
     slopes: jax.Array
     noise: jax.Array
@@ -71,7 +71,7 @@ class Residuals(NamedTuple):
         gradient: That of the Lagrangian.
         multipliers: The multipliers with which `error` was found.
         sizes: What the residuals were divided by.
-        ill_conditioned: Whether the gradient's rounding could hide a slope worth much of the objective.
+        ill_conditioned: Whether the gradient's rounding could hide much of the objective.
     """
 
     error: jax.Array
@@ -93,15 +93,15 @@ def check(
     coarse = eps / tol
     floor = jnp.maximum(_FLOOR, coarse)
 
-    pull = jnp.abs(at.gradient) + problem.prox_share(y)
-    extent, largest, steepest = tally(peaks=[x / units, x, units * pull])
+    loss_terms = jnp.abs(at.gradient) + problem.prox_share(y)
+    extent, largest, steepest = tally(peaks=[x / units, x, units * loss_terms])
     vanished = has_vanished(extent, scaling)
     least = floor * jnp.minimum(extent * units, largest)
     lengths = jnp.abs(x) + jnp.where(vanished, _VANISHED * coarse * scaling.extent * units, least)
-    curving = at.hessian.row_norms(lengths)
-    force, strongest, first_order, second_order, quadratic = tally(
-        peaks=[units * (pull + curving), pull + curving],
-        sums=[pull * lengths, curving * lengths, x * at.hessian.matvec(x)],
+    hessian_terms = at.hessian.row_norms(lengths)
+    gradient_scale, strongest, first_order, second_order, quadratic = tally(
+        peaks=[units * (loss_terms + hessian_terms), loss_terms + hessian_terms],
+        sums=[loss_terms * lengths, hessian_terms * lengths, x * at.hessian.matvec(x)],
     )
     row_norms = at.jacobian.row_norms(units)
     # A row may hide constants whose rounding shows even at x = 0.
@@ -116,19 +116,21 @@ def check(
     y, violations, slacks, row_sizes = _with_terms(
         problem,
         at,
-        positive_or(force, scaling.force),
+        positive_or(gradient_scale, scaling.gradient_scale),
         row_norms,
         (y, violations, slacks, row_sizes),
     )
 
     gradient = at.gradient + at.jacobian.rmatvec(y)
-    pressure = at.jacobian.column_norms(y)
+    row_terms = at.jacobian.column_norms(y)
     # A loss that is large beside its changes is a sum of parts whose slopes cancel.
-    hidden = jnp.sqrt(jnp.abs(at.loss) * ratio(curving, lengths))
-    noise = eps * (pull + curving + pressure + hidden)
-    # Multipliers that cancel each other beyond the objective's force earn only their rounding.
-    shared = jnp.minimum(pressure + floor * jnp.minimum(force / units, strongest), force / units)
-    slopes = pull + curving + shared + noise / tol
+    hidden = jnp.sqrt(jnp.abs(at.loss) * ratio(hessian_terms, lengths))
+    noise = eps * (loss_terms + hessian_terms + row_terms + hidden)
+    # Multipliers that cancel each other beyond the objective's slope earn only their rounding.
+    shared = jnp.minimum(
+        row_terms + floor * jnp.minimum(gradient_scale / units, strongest), gradient_scale / units
+    )
+    slopes = loss_terms + hessian_terms + shared + noise / tol
     stationarity, drift, drift_noise = tally(
         peaks=[ratio(gradient, slopes)], sums=[gradient * x, noise * jnp.abs(x)]
     )
@@ -146,18 +148,18 @@ def check(
     # impossible.
     value = problem.total(at.loss, x)
     objective = jnp.minimum(jnp.abs(value), first_order + second_order)
-    visible = jnp.maximum(scaling.work, jnp.abs(value))
+    visible = jnp.maximum(scaling.objective_scale, jnp.abs(value))
     objective += floor * jnp.minimum(first_order, visible) + (gap_noise + eps * second_order) / tol
 
     # Far along a valley the slope that leads on is lost in rounding, and nothing can be told.
-    resolved = eps * force * extent <= jnp.sqrt(tol) * visible
+    resolved = eps * gradient_scale * extent <= jnp.sqrt(tol) * visible
     # A floor under a very stiff variable can hide its slope, but not the fall that it promises.
-    steps = ratio(gradient, curving) * lengths
+    steps = ratio(gradient, hessian_terms) * lengths
     promised, stiffness, worth = tally(
         sums=[
             jnp.where((jnp.abs(steps) <= jnp.sqrt(tol) * lengths) & ~vanished, steps * gradient, 0),
-            curving * jnp.abs(x),
-            pull * jnp.abs(x),
+            hessian_terms * jnp.abs(x),
+            loss_terms * jnp.abs(x),
         ]
     )
     rounded = eps * stiffness + eps**2 * second_order + gap_noise
@@ -173,11 +175,11 @@ def check(
     sound = jnp.isfinite(at.loss + drift + distance) & ~jnp.isnan(sum(errors))
     error = jnp.where(sound, functools.reduce(jnp.maximum, errors), jnp.nan)
     # A point that has run far off would count as feasible by its rounding alone.
-    far_off = eps * force * extent > jnp.sqrt(tol) * scaling.work
+    far_off = eps * gradient_scale * extent > jnp.sqrt(tol) * scaling.objective_scale
     infeasibility = jnp.where(
         far_off & ~(error <= tol), jnp.maximum(infeasibility, violation), infeasibility
     )
-    sizes = Sizes(extent, force, lengths, slopes, noise, row_norms, row_sizes, objective)
+    sizes = Sizes(extent, gradient_scale, lengths, slopes, noise, row_norms, row_sizes, objective)
     explained = _EXPLAINED * (promised + gap_noise + eps**2 * second_order)
     ill_conditioned = (jnp.abs(value) < eps * second_order / jnp.sqrt(tol)) & (
         jnp.abs(value) > explained
@@ -201,7 +203,7 @@ def tolerated(
 def _with_terms(
     problem: Problem,
     at: Linearization,
-    force: jax.Array,
+    gradient_scale: jax.Array,
     row_norms: jax.Array,
     vectors: tuple[jax.Array, ...],
 ) -> tuple[jax.Array, ...]:
@@ -213,10 +215,10 @@ def _with_terms(
     """
     for term in problem.terms:
         u, (y, _, _, row_sizes) = term.of(at.outputs), map(term.of, vectors)
-        size, norm, largest, pressure = tally(peaks=[row_sizes, term.of(row_norms), u, y])
+        size, norm, largest, normal = tally(peaks=[row_sizes, term.of(row_norms), u, y])
         size = jnp.maximum(size, largest)
         # Half of the size, so that a non-convex set does not answer from its far side.
-        step = positive_or(size / jnp.maximum(pressure, force / norm) / 2, 1)
+        step = positive_or(size / jnp.maximum(normal, gradient_scale / norm) / 2, 1)
         offset = u - term.prox(u + step * y, step)
         noise = rounding(u) * size
         # Rounding must not turn a multiplier of exactly 0 into one that is merely small.

@@ -54,7 +54,7 @@ def exact(
     This is the exact line search of QPALM (Hermans, Themelis and Patrinos 2022). The model's slope
     is monotone, and its root is found by Newton's method within a bracket rather than by sorting.
     """
-    forces = phi.penalties * move.outputs
+    weighted = phi.penalties * move.outputs
 
     def excess(length: jax.Array) -> jax.Array:
         return phi.excess(old.shifted.moved(length * move.outputs))
@@ -62,7 +62,7 @@ def exact(
     def refine(carry: tuple) -> tuple:
         count, length, low, high, _ = carry
         new, rate = jax.jvp(excess, (length,), (jnp.ones_like(length),))
-        first, second = tally(sums=[forces * (new - old.excess), forces * rate])
+        first, second = tally(sums=[weighted * (new - old.excess), weighted * rate])
         first, second = first + move.slope + length * curvature, second + curvature
         done = (jnp.abs(first) <= -_FLAT_ENOUGH * move.slope) | (first < 0) & (length >= longest)
         low, high = jnp.where(first < 0, length, low), jnp.where(first < 0, high, length)
@@ -115,7 +115,9 @@ def backtracked(phi: Subproblem, old: Trial, sizes: Sizes, move: Move) -> tuple[
         # A loss that is the difference of large numbers hides a small fall, but its gradient does
         # not (Hager and Zhang 2005).
         change = new.loss - old.loss
-        hidden = jnp.abs(change) <= eps**0.5 * (jnp.abs(old.loss) + sizes.force * sizes.extent)
+        hidden = jnp.abs(change) <= eps**0.5 * (
+            jnp.abs(old.loss) + sizes.gradient_scale * sizes.extent
+        )
         change = jnp.where(hidden, jnp.minimum(change, trapezoid), change)
         rise = change + (phi.term_value(new.shifted) - term) + penalty + proximal
         noise += eps * (jnp.abs(old.loss) + jnp.abs(term) + size)

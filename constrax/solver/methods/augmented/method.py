@@ -170,7 +170,7 @@ def _advanced(
     if not problem.identity_hessian:
         x, y = choose(end.escaped, (at.x, state.y), (x, y))
 
-    size = jnp.minimum(found.sizes.objective, jnp.abs(found.objective) + scaling.work)
+    size = jnp.minimum(found.sizes.objective, jnp.abs(found.objective) + scaling.objective_scale)
     travelled = jnp.minimum(end.moved / found.sizes.extent, jnp.abs(fall) / size)
     progress = (end.residual < _PROGRESS * state.least_residual) | (
         travelled > jnp.sqrt(limits.tol)
@@ -205,7 +205,11 @@ def _advanced(
 
 def _is_distant(problem: Problem, fall: jax.Array, x: jax.Array, scaling: Scaling) -> jax.Array:
     """Whether to look for a ray from a point, at which the loss has fallen by so much in all."""
-    growth, fall, far = peak(x / scaling.units) / scaling.radius, fall / scaling.work, horizon(x)
+    growth, fall, far = (
+        peak(x / scaling.units) / scaling.radius,
+        fall / scaling.objective_scale,
+        horizon(x),
+    )
     if problem.polyhedral and problem.quadratic:
         return growth > _WANDERED
     # A loss that falls faster than any quadratic would overflow before x is far out.

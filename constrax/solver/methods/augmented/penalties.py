@@ -87,9 +87,9 @@ class Penalties(NamedTuple):
             curvature = units[0] ** 2
             ridge = curvature * (0 if problem.linear else self.damping)
         else:
-            curvature, pull = self._measured(problem, at, units, length)
+            curvature, slope = self._measured(problem, at, units, length)
             # Cholesky cannot tell a smaller ridge from the rounding of the penalty's entries.
-            ridge = self.damping * pull + eps * self.level * curvature
+            ridge = self.damping * slope + eps * self.level * curvature
         convexity = ridge + curvature * problem.identity_hessian
         if not _factored(problem):
             convexity = jnp.maximum(convexity, _ASSUMED * curvature)
@@ -119,12 +119,12 @@ class Penalties(NamedTuple):
                 units * at.hessian.row_norms(units) / units.size,
             ]
         )
-        pull = jnp.sqrt(squared_slope) / length
+        slope = jnp.sqrt(squared_slope) / length
         # The Hessian grows with the multipliers, and they with the penalty: it must not feed back.
         curved = jnp.where(self.curvature > 0, jnp.minimum(curved, self.curvature), curved)
-        curvature = positive_or(jnp.maximum(pull, curved), positive_or(self.curvature, length**-2))
+        curvature = positive_or(jnp.maximum(slope, curved), positive_or(self.curvature, length**-2))
         curvature = jnp.maximum(curvature, _CURVATURE_SHRINK * self.curvature)
-        return curvature, positive_or(pull, _ASSUMED * curvature)
+        return curvature, positive_or(slope, _ASSUMED * curvature)
 
     def adapted(self, phi: Subproblem, end: Descent, aim: jax.Array) -> "Penalties":
         """The weights after a subproblem. The first rule that fits sets the penalty."""

@@ -19,7 +19,7 @@ ROWS = 4096
 
 
 def _dealt(array: jax.Array, block: jax.Array, used: jax.Array) -> jax.Array:
-    """The rows of one block. They are dealt out in turn, so that neighbours are in different ones."""
+    """One block's rows. They are dealt out in turn, so that neighbours are in different ones."""
     return take(array, block + used * jnp.arange(ROWS, dtype=jnp.int32))
 
 

@@ -46,6 +46,7 @@ class Reached(NamedTuple):
 
     def falls_short(self, limits: Limits, first_error: jax.Array) -> jax.Array:
         """Whether to go on."""
+        assert limits.pause is not None
         target = jnp.maximum(limits.aim, limits.pause * jnp.minimum(first_error, 1))
         polished = (self.error <= ACCEPTED * limits.tol) & (self.periods >= _POLISHING_PERIODS)
         return (self.error > target) & ~polished & (self.periods < limits.steps)

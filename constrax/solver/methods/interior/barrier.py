@@ -34,7 +34,7 @@ def advance(
 ) -> tuple[Iterate, Path]:
     """Lowers μ if it is time, and steps as far as the filter allows."""
     problem, at, found, scaling, tol, polishing = context
-    first, work, eps = path.steps == 0, scales.force * scales.length, rounding(at.x)
+    first, work, eps = path.steps == 0, scales.gradient_scale * scales.length, rounding(at.x)
 
     def logs(slacks: jax.Array) -> jax.Array:
         return jnp.log(jnp.where(sides.inequality, slacks, 1))

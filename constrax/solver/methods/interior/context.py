@@ -35,7 +35,7 @@ class Scales(NamedTuple):
     """Typical sizes: of a move in units, of the objective's slope, and of each side's slope."""
 
     length: jax.Array
-    force: jax.Array
+    gradient_scale: jax.Array
     norms: jax.Array
 
     @property
@@ -44,7 +44,7 @@ class Scales(NamedTuple):
 
     @property
     def z(self) -> jax.Array:
-        return self.force / self.norms
+        return self.gradient_scale / self.norms
 
 
 class Path(NamedTuple):

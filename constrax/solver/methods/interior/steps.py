@@ -31,12 +31,12 @@ def take(context: Context, sides: Sides, point: Iterate, path: Path) -> tuple[It
     point = _with_slacks(context, sides, point, room, scales, (path.steps == 0) & ~polishing)
     sides, point = _polished(sides, point, room, scales, polishing)
 
-    metric = scales.force / (scales.length * scaling.units**2)
+    metric = scales.gradient_scale / (scales.length * scaling.units**2)
     primal, dual = path.regularization
     ridge = primal
     if not problem.quadratic:
         (slope,) = tally(peaks=[found.gradient * scaling.units])
-        ridge = jnp.maximum(ridge, jnp.minimum(slope / scales.force, 1) / _REACH)
+        ridge = jnp.maximum(ridge, jnp.minimum(slope / scales.gradient_scale, 1) / _REACH)
     dual_ridge = jnp.where(sides.strict, 0, dual * scales.slacks / scales.z)
     direction, shift = directions.factorize(
         problem, at, sides, point, (ridge * metric, dual_ridge), metric, path.shift
@@ -86,8 +86,8 @@ def _scales(context: Context, sides: Sides, room: jax.Array, first: jax.Array) -
     if not context.problem.linear:
         # A gradient may vanish by chance. The violation is a size too.
         norms = jnp.maximum(norms, jnp.where(sides.equality, jnp.abs(room), -room) / length)
-    force = positive_or(sizes.force * ~first, context.scaling.force)
-    return Scales(length, force, positive_or(norms, 1))
+    gradient_scale = positive_or(sizes.gradient_scale * ~first, context.scaling.gradient_scale)
+    return Scales(length, gradient_scale, positive_or(norms, 1))
 
 
 def _with_slacks(

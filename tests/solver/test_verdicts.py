@@ -1,0 +1,193 @@
+"""Problems on which a status or a derivative is easily wrong, and where statuses come from."""
+
+import ast
+import collections
+from pathlib import Path
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.io
+import scipy.optimize
+
+import constrax as cx
+from constrax.solver.model import detection
+from tests.tools import primitives
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+C = cx.constraints
+SOURCES = {path: path.read_text() for path in Path(cx.solver.__file__).parent.rglob("*.py")}
+
+
+def test_only_the_judge_gives_a_status_or_builds_a_result():
+    def builders(name):
+        return {
+            path.name
+            for path, text in SOURCES.items()
+            for node in ast.walk(ast.parse(text))
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
+        }
+
+    assert builders("Result") == {"judge.py"}
+    # The other two read a status: for a derivative, and for the penalty of `check_optimality`.
+    naming = {path.name for path, text in SOURCES.items() if "Status." in text}
+    assert naming == {"judge.py", "rule.py", "api.py"}
+
+
+def test_no_class_name_is_defined_twice():
+    names = collections.Counter(
+        node.name.lstrip("_")
+        for text in SOURCES.values()
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def capped_interpolation(size=500):
+    """Least squares, with a cap on points between neighbouring knots, and CVXPY's answer."""
+    rng = np.random.default_rng(0)
+    y, w = rng.random(size), jnp.asarray(rng.uniform(0.5, 0.9, size - 1))
+    v, weights = cp.Variable(size), np.asarray(w)
+    between = cp.multiply(weights, v[:-1]) + cp.multiply(1 - weights, v[1:])
+    cp.Problem(cp.Minimize(cp.sum_squares(v - y)), [between <= 0.5]).solve(cp.CLARABEL)
+    cap = C.inequality(lambda x: w * x[:-1] + (1 - w) * x[1:] - 0.5)
+    return cx.minimize(lambda x: jnp.sum((x - y) ** 2), jnp.zeros(size), cap), v.value
+
+
+@pytest.mark.long
+def test_a_pattern_holds_for_any_values_of_closed_over_arrays():
+    result, exact = capped_interpolation()
+    assert (result.status_name, result.method_name) == ("CONVERGED", "INTERIOR_POINT")
+    np.testing.assert_allclose(result.solution, exact, atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_wrong_pattern_costs_only_time(monkeypatch):
+    true_entries = detection._entries
+
+    def diagonal_only(*arguments):
+        rows, columns, height = true_entries(*arguments)
+        return rows[rows == columns], columns[rows == columns], height
+
+    monkeypatch.setattr(detection, "_entries", diagonal_only)
+    result, exact = capped_interpolation(size=450)
+    assert (result.status_name, result.method_name) == ("CONVERGED", "AUGMENTED_LAGRANGIAN")
+    np.testing.assert_allclose(result.solution, exact, atol=1e-3)
+
+
+@pytest.mark.long
+def test_rows_that_would_vanish_with_ones_for_their_arrays():
+    w = jnp.asarray(np.random.default_rng(0).uniform(0.1, 0.5, 500))
+    rows = C.inequality(lambda x: jnp.where(w < 0.3, x - 0.5, (1 - w) * x - 1))
+    result = cx.minimize(lambda x: -jnp.sum(x), jnp.ones(500), rows)
+    assert result.status == cx.Status.CONVERGED
+    np.testing.assert_allclose(result.solution, np.where(w < 0.3, 0.5, 1 / (1 - w)), rtol=1e-4)
+
+
+@pytest.mark.long
+def test_a_control_problem_whose_bounds_are_mostly_rounding_noise(data_dir, x64):
+    """DTOC3 of Maros and Mészáros."""
+    file = scipy.io.loadmat(data_dir / "maros-meszaros" / "DTOC3.mat", spmatrix=False)
+    curvatures, family = file["P"].diagonal(), C.linear(*(file[key].squeeze() for key in "Alu"))
+    result = cx.minimize(lambda x: x @ (curvatures * x) / 2, 0 * curvatures, family)
+    assert result.status == cx.Status.CONVERGED
+    np.testing.assert_allclose(result.loss, 235.26248, rtol=1e-7)
+
+
+@pytest.mark.long
+def test_a_chain_of_rows_with_a_far_answer_is_neither_infeasible_nor_unbounded(x64):
+    for growth in 10.0, 1e2, 1e3:
+        chain, first = growth * np.eye(6, k=-1) - np.eye(6), np.eye(6)[0]
+        for sign in 1, -1:
+            rows = C.linear(sign * chain, upper=-sign * first)
+            result = cx.minimize(lambda x, sign: sign * x[-1], np.zeros(6), rows, data=1.0 * sign)
+            assert result.status == cx.Status.CONVERGED
+            np.testing.assert_allclose(result.solution, growth ** np.arange(6), rtol=1e-6)
+
+
+@pytest.mark.long
+def test_a_ray_with_no_feasible_point_and_with_one():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        A, cost = rng.integers(-4, 5, (12, 6)).astype(float), rng.integers(1, 5, 6).astype(float)
+        A[-1], b = -A[:3].sum(axis=0), A @ rng.integers(-3, 4, 6) + 1
+        for gap in 1, -9:
+            b[-1] = -b[:3].sum() - gap
+            result = cx.minimize(jnp.dot, np.zeros(6), C.linear(A, upper=b), data=cost)
+            # With no costs, HiGHS says whether there is a point, and with them whether a least one.
+            feasible, bounded = (
+                scipy.optimize.linprog(c, A, b, bounds=(None, None)).success
+                for c in (0 * cost, cost)
+            )
+            expected = "CONVERGED" if bounded else "UNBOUNDED" if feasible else "INFEASIBLE"
+            assert (result.status_name, bool(result.feasible)) == (expected, feasible)
+            assert not feasible or np.max(A @ np.asarray(result.solution) - b) < 1e-3
+
+
+@pytest.mark.long
+def test_impossible_moments_under_an_entropy():
+    faces = np.arange(1.0, 7)
+    moments = C.linear([faces, faces**2], *[np.array([4.5, 18])] * 2)
+    result = cx.minimize(lambda p: p @ jnp.log(p), faces / 21, moments, domain=cx.sets.simplex())
+    assert result.status == cx.Status.INFEASIBLE
+
+
+@pytest.mark.long
+def test_a_batch_of_far_points_passes_the_check_of_each():
+    rng = np.random.default_rng(0)
+    rows, points = C.linear(rng.normal(size=(20, 10)), upper=1), 100 * rng.normal(size=(256, 10))
+
+    def check(point, x, multipliers):
+        def loss(x):
+            return jnp.sum((x - point) ** 2) / 2
+
+        return cx.check_optimality(loss, x, rows, multipliers=multipliers).optimal
+
+    result = jax.jit(jax.vmap(lambda point: cx.project(point, rows)))(points)
+    assert np.all(result.status == cx.Status.CONVERGED)
+    assert np.all(jax.vmap(check)(points, result.solution, result.multipliers))
+
+
+def test_an_answer_of_zero_passes_the_check():
+    def loss(x):
+        return jnp.sum(jnp.arange(1.0, 4) * x**2 + x**4)
+
+    result = cx.minimize(loss, np.ones(3))
+    assert result.status == cx.Status.CONVERGED
+    assert cx.check_optimality(loss, result.solution).optimal
+
+
+@pytest.mark.long
+def test_a_derivative_beside_entries_that_are_nearly_zero():
+    """Two tied choices and a third far from both, at a temperature t: the slope is 1 / (8 t)."""
+    sums = C.linear(np.r_[np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))], 1, 1)
+
+    def corner(scores):
+        def loss(P):
+            return jnp.sum(0.1 * P * jnp.log(P) - scores * P)
+
+        return cx.minimize(
+            loss, jnp.ones((3, 3)) / 3, sums, domain=cx.sets.non_negative()
+        ).solution[0, 0]
+
+    for far in 1.0, 1.5, 4.0:
+        scores = -far * jnp.array([[0.0, 0, 1], [0, 0, 1], [1, 1, 0]])
+        assert jax.grad(corner)(scores)[0, 0] == pytest.approx(1.25, rel=1e-3)
+
+
+def test_the_users_products_keep_all_their_digits():
+    """An accelerator's default is 8 or 11 bits, on which Newton's method stalls."""
+
+    def loss(X):
+        def squares(W):
+            return jnp.sum((X @ W - 1) ** 2)
+
+        return cx.minimize(squares, jnp.zeros((3, 2)), domain=cx.sets.non_negative()).loss
+
+    program = jax.make_jaxpr(jax.grad(loss))(jnp.ones((5, 3)))
+    precisions = {str(e.params["precision"]) for e in primitives(program.jaxpr, "dot_general")}
+    assert precisions == {str((jax.lax.Precision.HIGHEST,) * 2)}
