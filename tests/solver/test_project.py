@@ -7,9 +7,10 @@ import scipy.optimize
 import scipy.sparse
 
 from constrax import constraints
+from constrax._core import selection
 from constrax.result import Status
 from constrax.solver import minimize, project
-from constrax.solver.model import detection, selection
+from constrax.solver.model import detection
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from constrax._core import selection
 from constrax._core.reductions import norm
 from constrax._linalg.operators import finite, probe
 from constrax.sets import Set
 from constrax.solver.derivatives import solving
 from constrax.solver.derivatives.system import Saddle
-from constrax.solver.model import selection
+from constrax.solver.methods import closed_form
 from constrax.solver.model.precision import positive_or
 from constrax.solver.model.problem import Problem
 
@@ -66,7 +67,9 @@ def tangent(
     """
     whole, (x, multipliers) = problem_of(primals), point
     if whole.has_closed_form:
-        moved = jax.jvp(lambda values: _closed_form(problem_of(values)), (primals,), (tangents,))
+        moved = jax.jvp(
+            lambda values: closed_form.point(problem_of(values)), (primals,), (tangents,)
+        )
         return moved[1], jnp.bool_(True)
 
     indices = _chosen_rows(whole, multipliers, slots)
@@ -127,11 +130,6 @@ def tangent(
 def _gradient(problem: Problem, x: jax.Array, y: jax.Array) -> jax.Array:
     """That of the Lagrangian."""
     return jax.grad(problem.objective)(x) + jax.vjp(problem.outputs, x)[1](y)[0]
-
-
-def _closed_form(problem: Problem) -> tuple[jax.Array, jax.Array]:
-    x = problem.onto_sets(problem.target)
-    return x, (problem.target - x)[: problem.size]
 
 
 def _chosen_rows(problem: Problem, y: jax.Array, slots: int | None) -> jax.Array | None:

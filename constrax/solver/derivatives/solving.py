@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core.control import anyone, run_if
-from constrax.solver.derivatives import dense, minres
-from constrax.solver.derivatives.minres import length
-from constrax.solver.derivatives.system import Product, Saddle
+from constrax._linalg import minres
+from constrax._linalg.minres import length
+from constrax._linalg.operators import LinearMap
+from constrax.solver.derivatives import dense
+from constrax.solver.derivatives.system import Saddle
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -42,7 +44,7 @@ def solve(system: Saddle, given: Pair, tol: jax.Array, condition: jax.Array) -> 
     width, fixed = given[0].size, jax.lax.stop_gradient((system, tol, condition))
 
     # As one vector, since JAX cannot transpose a solve of which only one half is given.
-    def method(_: Product, vector: jax.Array) -> jax.Array:
+    def method(_: LinearMap, vector: jax.Array) -> jax.Array:
         return jnp.concatenate(_solve(*fixed, (vector[:width], vector[width:])))
 
     product = functools.partial(system.product, width)
@@ -107,13 +109,15 @@ def _goals(size: jax.Array, tol: jax.Array) -> Pair:
     return size * aim, size * jnp.maximum(tol, _ACCEPTED_ROUNDINGS * eps)
 
 
-def _once(product: Product, b: jax.Array, size: jax.Array, tol: jax.Array, rank: int) -> Pair:
+def _once(product: LinearMap, b: jax.Array, size: jax.Array, tol: jax.Array, rank: int) -> Pair:
     aim, accepted = _goals(size, tol)
     x = minres.solve(product, b, aim, _steps(rank))
     return x, length(b - product(x)) <= jnp.sqrt(aim * accepted)
 
 
-def _restarted(product: Product, b: jax.Array, size: jax.Array, tol: jax.Array, rank: int) -> Pair:
+def _restarted(
+    product: LinearMap, b: jax.Array, size: jax.Array, tol: jax.Array, rank: int
+) -> Pair:
     aim, accepted = _goals(size, tol)
 
     def again(_: jax.Array, x: jax.Array) -> jax.Array:
@@ -123,7 +127,9 @@ def _restarted(product: Product, b: jax.Array, size: jax.Array, tol: jax.Array, 
     return x, length(b - product(x)) <= accepted
 
 
-def _patiently(product: Product, b: jax.Array, size: jax.Array, tol: jax.Array, rank: int) -> Pair:
+def _patiently(
+    product: LinearMap, b: jax.Array, size: jax.Array, tol: jax.Array, rank: int
+) -> Pair:
     """If there is no solution, it solves for the part of b that lies in the range."""
 
     def in_range(failed: Pair) -> Pair:

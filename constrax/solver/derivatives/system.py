@@ -8,13 +8,12 @@ length. D is the derivative of the projections and proximal maps: 0 on an active
 other. The system is singular where E is, and where active rows depend on each other.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-Product = Callable[[jax.Array], jax.Array]
+from constrax._linalg.operators import LinearMap
 
 
 class Saddle(NamedTuple):
@@ -30,10 +29,10 @@ class Saddle(NamedTuple):
         softness: One number for each entry of the images.
     """
 
-    hessian: Product | None
-    jacobian: Product
+    hessian: LinearMap | None
+    jacobian: LinearMap
     weights: jax.Array
-    slope: Product
+    slope: LinearMap
     softness: jax.Array
 
     @property

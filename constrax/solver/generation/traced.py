@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from constrax._core import reductions
+from constrax._core import reductions, selection
 from constrax._core.control import run_if
 from constrax._linalg.operators import probed_norms
 from constrax._linalg.tallies import peak, tally, total
-from constrax.solver.model import selection
 from constrax.solver.model.outcome import Claim, Limits, Outcome, Solve, first_that_holds, is_one_of
 from constrax.solver.model.precision import horizon, ratio
 from constrax.solver.model.problem import Problem

@@ -37,7 +37,7 @@ _ROUNDINGS = 4
 
 
 class _Splitting(NamedTuple):
-    """The loop's carry. `blocks` counts those of the whole batch, and `steps` a member's own."""
+    """Members lie along the last axis, which vectorises well however few the rows."""
 
     s: jax.Array
     x: jax.Array
@@ -49,54 +49,72 @@ class _Splitting(NamedTuple):
 
 def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
     """One member's share of the work. It leaves half of the steps to the next method."""
-    (A, lower, upper, norms), target = UnitRows.of(problem), problem.target
-    # The Gram matrix of independent unit rows has a mean eigenvalue of 1, and that of all m rows
-    # has m / n. Active rows want the inverse of the one, and the rest less.
-    penalty = min(1.0, math.sqrt(2 * target.size / len(A)))
-    inverse = _inverse(A.astype(jnp.float32), penalty)
-    length, eps = jnp.max(jnp.abs(target)), jnp.finfo(A.dtype).eps
-
-    def measured(s: jax.Array, steps: jax.Array, blocks: jax.Array) -> _Splitting:
-        z = jnp.clip(s, lower, upper)
-        x = target - dot(penalty * (s - z), A)
-        residual = dot(x, A.T) - z
-        size = jnp.max(jnp.abs(x))
-        # The duality gap is about the error times the move, and the loss half the move's square.
-        scale = jnp.minimum(jnp.minimum(size, jnp.max(jnp.abs(x - target)) / 2), 1 / jnp.max(norms))
-        allowed = limits.aim * scale + _ROUNDINGS * eps * (length + size)
-        # A row with no multiplier need only be feasible, however far its z is from settling.
-        outside = residual + z - jnp.clip(residual + z, lower, upper)
-        error = jnp.abs(jnp.where(s == z, outside, residual))
-        return _Splitting(s, x, residual, jnp.max(error) <= allowed, steps, blocks)
-
-    def going(state: _Splitting) -> jax.Array:
-        return ~state.solved & (state.steps < limits.steps // 2)
-
-    def block(state: _Splitting) -> _Splitting:
-        change = _iterate(inverse, lower - state.s, upper - state.s, state.residual)
-        s = jnp.where(going(state), state.s + change, state.s)
-        return measured(s, state.steps + going(state), state.blocks + 1)
-
-    def unfinished(state: _Splitting) -> jax.Array:
-        return (_share(going(state)) > _STRAGGLERS) & (state.blocks < _MOST_STEPS)
-
-    y = start.y * norms
-    s = jnp.clip(dot(target - dot(y, A), A.T), lower, upper) + y / penalty
-    last = jax.lax.while_loop(unfinished, block, measured(s, start.steps, jnp.int32(0)))
-    y = penalty * (last.s - jnp.clip(last.s, lower, upper)) / norms
-    end = start._replace(x=last.x, y=y, steps=last.steps)
-    return end.stopped(limits, passed=last.solved, finished=True)
+    rows = UnitRows.of(problem)
+    own = (
+        rows.lower,
+        rows.upper,
+        problem.target,
+        start.y * rows.norms,
+        limits.aim,
+        limits.steps // 2,
+    )
+    x, y, steps, solved = _member(rows.A, jnp.max(rows.norms), own)
+    end = start._replace(x=x, y=y / rows.norms, steps=steps)
+    return end.stopped(limits, passed=solved, finished=True)
 
 
 @jax.custom_batching.custom_vmap
-def _share(flag: jax.Array) -> jax.Array:
-    """Under `vmap`, the share of the members for which it holds, as a value that is not batched."""
-    return jnp.mean(flag, dtype=jnp.float32)
+def _member(A: jax.Array, largest: jax.Array, own: tuple) -> list[jax.Array]:
+    return [found[..., 0] for found in _batch(A, largest, 1, *(part[..., None] for part in own))]
 
 
-@_share.def_vmap
-def _share_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _share(flags), False
+@_member.def_vmap
+def _members(count: int, batched: list, A: jax.Array, largest: jax.Array, own: tuple) -> tuple:
+    parts = (
+        part.T if flag else part[..., None] for part, flag in zip(own, batched[2], strict=True)
+    )
+    return [found.T for found in _batch(A, largest, count, *parts)], [True] * 4
+
+
+def _batch(A: jax.Array, largest: jax.Array, count: int, *own: jax.Array) -> tuple[jax.Array, ...]:
+    """x, y, the steps, and which members are solved. `largest` is the norm of the longest row."""
+    (m, n), (lower, upper, targets, y, tol, max_steps) = A.shape, own
+    targets = jnp.broadcast_to(targets, (n, count))
+    # The Gram matrix of independent unit rows has a mean eigenvalue of 1, and that of all m rows
+    # has m / n. Active rows want the inverse of the one, and the rest less.
+    penalty = min(1.0, math.sqrt(2 * n / m))
+    inverse = _inverse(A.astype(jnp.float32), penalty)
+    length, eps = jnp.max(jnp.abs(targets), axis=0), jnp.finfo(A.dtype).eps
+
+    def measured(s: jax.Array, steps: jax.Array, blocks: jax.Array) -> _Splitting:
+        z = jnp.clip(s, lower, upper)
+        x = targets - dot(A.T, penalty * (s - z))
+        residual = dot(A, x) - z
+        size = jnp.max(jnp.abs(x), axis=0)
+        # The duality gap is about the error times the move, and the loss half the move's square.
+        scale = jnp.minimum(size, jnp.max(jnp.abs(x - targets), axis=0) / 2)
+        allowed = tol * jnp.minimum(scale, 1 / largest) + _ROUNDINGS * eps * (length + size)
+        # A row with no multiplier need only be feasible, however far its z is from settling.
+        outside = residual + z - jnp.clip(residual + z, lower, upper)
+        error = jnp.abs(jnp.where(s == z, outside, residual))
+        return _Splitting(s, x, residual, jnp.max(error, axis=0) <= allowed, steps, blocks)
+
+    def going(state: _Splitting) -> jax.Array:
+        return ~state.solved & (state.steps < max_steps)
+
+    def block(state: _Splitting) -> _Splitting:
+        change = _iterate(inverse, lower - state.s, upper - state.s, state.residual)
+        s = jnp.where(going(state)[None, :], state.s + change, state.s)
+        return measured(s, state.steps + going(state), state.blocks + 1)
+
+    def unfinished(state: _Splitting) -> jax.Array:
+        return (jnp.sum(going(state)) > int(_STRAGGLERS * count)) & (state.blocks < _MOST_STEPS)
+
+    s = jnp.clip(dot(A, targets - dot(A.T, y)), lower, upper) + y / penalty
+    last = jax.lax.while_loop(
+        unfinished, block, measured(s, jnp.zeros(count, "int32"), jnp.int32(0))
+    )
+    return last.x, penalty * (last.s - jnp.clip(last.s, lower, upper)), last.steps, last.solved
 
 
 def _inverse(A: jax.Array, penalty: float) -> Callable[[jax.Array], jax.Array]:
@@ -104,12 +122,12 @@ def _inverse(A: jax.Array, penalty: float) -> Callable[[jax.Array], jax.Array]:
     m, n = A.shape
     if m < n:
         inverse = _shifted_inverse(penalty * dot(A, A.T), penalty * m)
-        return lambda v: dot(v, inverse)
+        return lambda v: dot(inverse, v)
     left = penalty * dot(A, _shifted_inverse(penalty * dot(A.T, A), penalty * m))
     if m > 2 * n:
-        return lambda v: v - dot(v, A, left.T)
+        return lambda v: v - dot(left, dot(A.T, v))
     inverse = jnp.eye(m, dtype=A.dtype) - dot(left, A.T)
-    return lambda v: dot(v, inverse)
+    return lambda v: dot(inverse, v)
 
 
 def _shifted_inverse(gram: jax.Array, trace: float) -> jax.Array:

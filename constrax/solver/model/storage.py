@@ -51,9 +51,13 @@ def stored(problem: Problem, storage: Storage, x: jax.Array, sparsity: Sparsity 
     return dataclasses.replace(problem, derivatives=derivatives)
 
 
+def is_cheap_to_store(problem: Problem) -> bool:
+    return problem.target.size <= SMALL and problem.size * problem.target.size <= FEW_ENTRIES
+
+
 def without_patterns(problem: Problem, x: jax.Array) -> Problem:
     """The problem with derivatives that rest on no sparsity pattern, as a verdict needs them."""
-    if x.size <= SMALL and problem.size * x.size <= FEW_ENTRIES:
+    if is_cheap_to_store(problem):
         return stored(problem, Storage.DENSE, x, None)
     return dataclasses.replace(problem, derivatives=Products(exact=True))
 

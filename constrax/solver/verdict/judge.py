@@ -22,7 +22,7 @@ from constrax.solver.model.task import Task
 from constrax.solver.verdict import certificates, optimality
 
 # `check_optimality` is another program, which rounds otherwise. So a point passes here only within
-# this share of `tol`. The error of ADMM can be all rounding, and a better method stands behind it.
+# this share of `tol`. In float32 ADMM's error can be all rounding, and a method stands behind it.
 _MARGIN, _ADMM_MARGIN = 0.9, 0.5
 
 _STATUSES = {
@@ -80,7 +80,7 @@ def of(
     values = problem.row_excess(x) if scan is None else _rescanned(problem, x, *scan)
     found = optimality.measure(problem, x, outcome.y, values, limits.tol)
 
-    margin = jnp.where(method == Method.ADMM, _ADMM_MARGIN, _MARGIN)
+    margin = jnp.where((method == Method.ADMM) & (x.dtype == jnp.float32), _ADMM_MARGIN, _MARGIN)
     upheld = is_one_of(claim, Claim.OUT_OF_STEPS, Claim.OUT_OF_TIME)
     upheld |= (claim == Claim.OPTIMAL) & (found.error <= margin * limits.tol)
     upheld |= (claim == Claim.NOT_FINITE) & jnp.isnan(found.error)

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import checks, reductions
+from constrax._core import checks, reductions, selection
 from constrax._core.control import run_if
 from constrax._core.node import Node
 from constrax._core.types import PyTree
 from constrax._linalg.tallies import peak
-from constrax.solver.model import scaling, selection
+from constrax.solver.model import scaling
 from constrax.solver.model.problem import Problem
-from constrax.solver.model.storage import without_patterns
+from constrax.solver.model.storage import is_cheap_to_store, without_patterns
 from constrax.solver.model.task import Task
 from constrax.solver.verdict import kkt
 
@@ -58,7 +58,9 @@ def measure(
         return Measures(*parts, violation)
 
     slots = max(_SLOTS_PER_VARIABLE * x.size, _FEWEST_SLOTS)
-    if problem.rows <= _WORTHWHILE * slots or slots * x.size > _MOST_ENTRIES:
+    # Slack rows do tell the variables' units, unless there is one unit for all.
+    informative = is_cheap_to_store(problem) and not problem.projection
+    if informative or problem.rows <= _WORTHWHILE * slots or slots * x.size > _MOST_ENTRIES:
         return checked(problem, x, y)
     matter = (y[: problem.rows] != 0) | ~(values <= 0)
     indices = selection.flagged(matter, slots)

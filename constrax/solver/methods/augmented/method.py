@@ -149,7 +149,7 @@ def _advanced(
     limits: Limits,
 ) -> _Update:
     """The state after one subproblem."""
-    best, units = state.best, scaling.units
+    best, units, tol = state.best, scaling.units, limits.tol
     phi = state.penalties.subproblem(problem, at, state.y, found, scaling)
     budget = jnp.minimum(limits.steps - best.steps, _MAX_NEWTON_STEPS)
     end = semismooth.minimize(phi, at, found.sizes, units, limits, budget)
@@ -172,25 +172,21 @@ def _advanced(
 
     size = jnp.minimum(found.sizes.objective, jnp.abs(found.objective) + scaling.objective_scale)
     travelled = jnp.minimum(end.moved / found.sizes.extent, jnp.abs(fall) / size)
-    progress = (end.residual < _PROGRESS * state.least_residual) | (
-        travelled > jnp.sqrt(limits.tol)
-    )
+    progress = (end.residual < _PROGRESS * state.least_residual) | (travelled > jnp.sqrt(tol))
     best = best._replace(
         steps=best.steps + end.steps, saddle=newton.is_concave(problem, end.last.shift)
     )
+    latest = best.at(at, found)
     if problem.max_products is not None:
         best = best.claiming(~(end.last.accurate | end.solved) * Claim.STALLED)
     if not problem.projection:
-        ray = Ray(last.x, last.x - at.x)
-        distant = _is_distant(problem, state.first[0] - found.objective + fall, last.x, scaling) & (
-            fall > 0
-        )
-        candidate = best.at(at, found)._replace(ray=ray, lengths=scaling.radius * units)
-        best = _certified(distant, _as_ray, problem, candidate, best, limits)
+        distant = _is_distant(problem, state.first[0] - found.objective + fall, last.x, scaling)
+        ray = {"ray": Ray(last.x, last.x - at.x), "lengths": scaling.radius * units}
+        best = _certified(distant & (fall > 0), _as_ray, problem, latest._replace(**ray), best, tol)
     count = jnp.where(infeasible, state.infeasible + 1, 0)
-    candidate = best.at(at, found)._replace(x=last.x, y=weights, lengths=lengths)
+    candidate = latest._replace(x=last.x, y=weights, lengths=lengths)
     suspected = (count >= _CONFIRMATIONS) & ~(best.infeasibility <= limits.tol)
-    best = _certified(suspected, _as_infeasible, problem, candidate, best, limits)
+    best = _certified(suspected, _as_infeasible, problem, candidate, best, tol)
     return state._replace(
         x=x,
         y=y,
@@ -205,11 +201,8 @@ def _advanced(
 
 def _is_distant(problem: Problem, fall: jax.Array, x: jax.Array, scaling: Scaling) -> jax.Array:
     """Whether to look for a ray from a point, at which the loss has fallen by so much in all."""
-    growth, fall, far = (
-        peak(x / scaling.units) / scaling.radius,
-        fall / scaling.objective_scale,
-        horizon(x),
-    )
+    growth, far = peak(x / scaling.units) / scaling.radius, horizon(x)
+    fall /= scaling.objective_scale
     if problem.polyhedral and problem.quadratic:
         return growth > _WANDERED
     # A loss that falls faster than any quadratic would overflow before x is far out.
@@ -222,10 +215,10 @@ def _certified(
     problem: Problem,
     candidate: Run,
     best: Run,
-    limits: Limits,
+    tol: jax.Array,
 ) -> Run:
     """The candidate with its claim if that can be proved, and else the run as it was."""
-    suspected &= ~(best.error <= limits.tol)
+    suspected &= ~(best.error <= tol)
     proved = run_if(suspected, functools.partial(prove, problem), candidate.claiming(Claim.RUNNING))
     return choose(proved.running, best, proved)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from constrax._core.control import anyone
 from constrax._core.types import Scalar
-from constrax.solver.derivatives.system import Product
+from constrax._linalg.operators import LinearMap
 
 
 class _Lanczos(NamedTuple):
@@ -32,7 +32,7 @@ def length(v: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(v * v))
 
 
-def solve(product: Product, b: jax.Array, goal: Scalar, max_steps: int) -> jax.Array:
+def solve(product: LinearMap, b: jax.Array, goal: Scalar, max_steps: int) -> jax.Array:
     """An x with ‖b − A x‖ <= goal, if the steps suffice. The caller must check that."""
 
     def step(state: _Lanczos) -> _Lanczos:
