@@ -197,7 +197,7 @@ def check_optimality(
 
 def _with_names(result: Result, task: Task) -> Result:
     """With the violation of each member that has a name."""
-    if task.constraints is None or not any(names := names_of(task.constraints)):
+    if not any(names := names_of(task.constraints)):
         return result
     members, point = members_of(task.bound()), jax.lax.stop_gradient(result.solution)
     pairs = zip(names, members, strict=True)
@@ -238,12 +238,8 @@ def _solve(task: Task, start: WarmStart) -> Result:
     partition = Partition.of(task)
     if not partition.traced():
         return rounds.solve(partition, start)
-    # No loop in Python can run under a trace, so every row is held.
-    indices, rows = partition.whole()
-    start = start and (start[0], partition.spread(partition.given("warm_start", start[1])))
-    result = _solve(partition.relaxed(rows), start)
-    shares = partition.split(result.multipliers, rows)
-    return result._replace(multipliers=partition.reported(shares, indices))
+    given = start and (start[0], partition.spread(partition.given("warm_start", start[1])))
+    return partition.whole(lambda task: _solve(task, given))
 
 
 def _check(task: Task, multipliers: jax.Array | None) -> Optimality:
@@ -257,10 +253,7 @@ def _check_grids(partition: Partition, multipliers: PyTree) -> Optimality:
     given = partition.given("multipliers", multipliers)
     if not partition.traced():
         return rounds.check(partition, given, _check)
-    indices, rows = partition.whole()
-    report = _check(partition.relaxed(rows), partition.spread(given))
-    shares = partition.split(report.multipliers, rows)
-    return report._replace(multipliers=partition.reported(shares, indices))
+    return partition.whole(lambda task: _check(task, partition.spread(given)))
 
 
 def _smoothed(

@@ -41,9 +41,8 @@ def report(task: Task, given: jax.Array | None) -> Optimality:
         return compiled.call(optimality.report, task, y)
 
     def projected(first: Optimality) -> Optimality:
-        target = trees.unflat(
-            trees.flat(task.params) - gradient / curvature, trees.widen(task.params)
-        )
+        point = trees.widen(task.params)
+        target = trees.unflat(trees.flat(point) - gradient / curvature, point)
         y = pipeline.solve(step._replace(loss=None, params=target), None).verdict.y
         second = graded(curvature * y)
         return optax.tree.where(second.optimality < first.optimality, second, first)
@@ -66,13 +65,12 @@ def _gradient_step(task: Task, given: jax.Array | None) -> tuple[Any, ...]:
     y = y if rows is None else y.at[: problem.rows].set(rows)
     at, tol = problem.linearize(x, y), task.limits().tol
     units = scaling.at_answer(problem, at)
-    sizes = kkt.check(problem, at, y, units, tol).sizes
-    allowed = _MARGIN * tol * positive_or(sizes.slopes, units.gradient_scale / units.units)
+    sizes, slopes = kkt.check(problem, at, y, units, tol).sizes, units.gradient_scale / units.units
+    allowed = _MARGIN * tol * positive_or(sizes.slopes, slopes)
     metric = allowed / jnp.maximum(sizes.lengths, units.units)
     # A projection has no proximal term, and may keep a domain whole that is rows here.
-    curvature = (
-        None if task.prox or problem.equations else jnp.min(units.gradient_scale / units.units**2)
-    )
+    plain = task.prox is None and not problem.equations
+    curvature = jnp.min(slopes / units.units) if plain else None
     return rows, at.gradient + at.jacobian.rmatvec(y), metric, curvature
 
 

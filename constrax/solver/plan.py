@@ -158,14 +158,10 @@ def is_batched_apart(task: Task) -> bool:
 def for_batch(*, shared: bool) -> tuple[Stage, ...]:
     """The first stage is for all members, and the others for one at a time that it leaves.
 
-    Args:
-        shared: Whether all members have the same matrix.
+    `shared` says whether all members have the same matrix.
     """
-    alone = (
-        Stage(Method.ACTIVE_SET, Storage.DENSE),
-        Stage(Method.AUGMENTED_LAGRANGIAN, Storage.DENSE),
-    )
-    return (Stage(Method.ADMM, Storage.DENSE), *alone) if shared else alone
+    methods = (Method.ADMM,) * shared + (Method.ACTIVE_SET, Method.AUGMENTED_LAGRANGIAN)
+    return tuple(Stage(method, Storage.DENSE) for method in methods)
 
 
 class Rounds(NamedTuple):

@@ -74,15 +74,10 @@ def tangent(
 
     indices = _chosen_rows(whole, multipliers, slots)
     problem = whole if indices is None else whole.restricted(indices)
-    y, count = (
-        multipliers if indices is None else whole.on_rows(multipliers, indices),
-        problem.intervals,
-    )
-    hessian = (
-        None
-        if problem.identity_hessian
-        else jax.linearize(lambda x: _gradient(problem, x, y), x)[1]
-    )
+    y = multipliers if indices is None else whole.on_rows(multipliers, indices)
+    hessian, count = None, problem.intervals
+    if not problem.identity_hessian:
+        hessian = jax.linearize(lambda x: _gradient(problem, x, y), x)[1]
     outputs, jacobian = jax.linearize(problem.outputs, x)
     sizes = jax.lax.stop_gradient(_sizes(problem, x, hessian, tol))
     weights, steps = jax.lax.stop_gradient(_weights(problem, x, y, outputs, jacobian, sizes))

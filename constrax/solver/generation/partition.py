@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -68,12 +68,8 @@ class Partition:
         """Whether the call is under `jit`, `vmap` or `grad`, where no loop in Python can run."""
         return checks.is_traced(self.task) or internals.transformed()
 
-    def violation(self, params: PyTree) -> jax.Array:
-        """The worst violation of any member."""
-        return concatenate(*self.members).violation(params)
-
-    def whole(self) -> tuple[dict[int, jax.Array], dict[int, Constraints]]:
-        """All the indices of each grid, and their rows."""
+    def whole(self, work: Callable[[Task], Any]) -> Any:
+        """`work` on the task with every row held, as a trace needs, with the user's multipliers."""
         indices = {}
         for i, grid in self.grids.items():
             if (size := grid.size(self.like)) > _MOST_TRACED_ROWS:
@@ -82,7 +78,10 @@ class Partition:
                     "constraints exceed the limit of 2**22; call this outside, where it scans them"
                 )
             indices[i] = jnp.stack(tiles.digits(jnp.arange(size, dtype=jnp.int32), grid.shape), 1)
-        return indices, {i: self.rows(i, indices[i]) for i in indices}
+        rows = {i: self.rows(i, indices[i]) for i in indices}
+        found = work(self.relaxed(rows))
+        shares = self.split(found.multipliers, rows)
+        return found._replace(multipliers=self.reported(shares, indices))
 
     def rows(self, place: int, indices: Any) -> Constraints:
         """Chosen rows of a grid, as a sparse matrix if they are affine."""

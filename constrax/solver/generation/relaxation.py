@@ -1,8 +1,7 @@
 """A task with only some rows of each grid, and the ordinary solver's work on it."""
 
-import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,8 +37,7 @@ _FULL = 0.8
 _SPARE = 1.25
 
 
-@dataclasses.dataclass(frozen=True)
-class Relaxation:
+class Relaxation(NamedTuple):
     """Some rows of each grid, and all of the other members, with a primal-dual point.
 
     Attributes:
@@ -47,7 +45,7 @@ class Relaxation:
         slots: The room for those.
         others: The multipliers of the members that are not grids.
         outcome: Of the last solve, if there was one.
-        method: Which made that.
+        method: The method of that solve.
     """
 
     partition: Partition
@@ -70,9 +68,6 @@ class Relaxation:
         others = {i: share for i, share in enumerate(given) if i not in partition.grids}
         return cls(partition, x, partition.working_sets(given), slots, others)
 
-    def replace(self, **changes: Any) -> "Relaxation":
-        return dataclasses.replace(self, **changes)
-
     def planned(self) -> tuple[plan.Rounds | None, ...]:
         """See `plan.for_grids`."""
         task, affine = self.partition.task, len(self.partition.affine) == len(self._shares())
@@ -87,7 +82,7 @@ class Relaxation:
         if rule is None:
             return self
         slots = {i: n // (1 if rule.idle_rounds else 2) for i, n in self.slots.items()}
-        return self.replace(slots={i: n + -n % blocks.ROWS for i, n in slots.items()})
+        return self._replace(slots={i: n + -n % blocks.ROWS for i, n in slots.items()})
 
     def joined(self, new: Rows, patience: float = 0) -> "Relaxation":
         """With new rows. Where room is short, rows idle for over `patience` rounds give way."""
@@ -96,7 +91,7 @@ class Relaxation:
             while np.sum(old.idle <= patience) + new[i].size > _FULL * slots[i]:
                 slots[i] *= 2
             held[i] = old.tightest(slots[i] - new[i].size, patience).joined(new[i])
-        return self.replace(held=held, slots=slots)
+        return self._replace(held=held, slots=slots)
 
     def pruned(self, idle_rounds: int) -> "Relaxation":
         """Without the rows that have long been slack, but for the tightest."""
@@ -104,12 +99,12 @@ class Relaxation:
         for i, rows in self.held.items():
             count = max(np.sum(rows.idle <= idle_rounds), _SPARE * np.sum(rows.idle == 0))
             held[i] = rows.tightest(max(int(count), blocks.ROWS // 2), idle_rounds)
-        return self.replace(held=held)
+        return self._replace(held=held)
 
     def restarted(self, x: PyTree) -> "Relaxation":
         """At another point, with no multipliers."""
         held = {i: WorkingSet.of(k.numbers, np.zeros_like(k.values)) for i, k in self.held.items()}
-        return self.replace(x=x, held=held, others=jax.tree.map(np.zeros_like, self.others))
+        return self._replace(x=x, held=held, others=jax.tree.map(np.zeros_like, self.others))
 
     def solved(self, steps: int) -> "Relaxation":
         """By its own plan, from the current point, in at most so many steps."""
@@ -117,11 +112,11 @@ class Relaxation:
         task = self._task(rows)._replace(max_steps=np.int32(steps))
         # Each round has another pattern, and compiling for it costs more than small dense factors.
         sparse, start = trees.size(self.x) > SMALL, (self.x, self.multipliers())
-        own = task.staged(lambda task: pipeline.solve(task, start, sparse=sparse))
-        x = own.result.solution
+        solved = task.staged(lambda task: pipeline.solve(task, start, sparse=sparse))
+        x = solved.result.solution
         values = {i: family.values(x) for i, family in rows.items()}
-        moved = self._moved(x, own.result.multipliers, values, rows, exact=False)
-        return moved.replace(outcome=own.verdict, method=own.verdict.method)
+        moved = self._moved(x, solved.result.multipliers, values, rows, exact=False)
+        return moved._replace(outcome=solved.verdict, method=solved.verdict.method)
 
     def advanced(self, stage: plan.Stage, limits: Limits) -> "Relaxation":
         """By some iterations of a first-order method."""
@@ -135,7 +130,7 @@ class Relaxation:
         )
         x, values = trees.unflat(outcome.x, self.x), dict(zip(rows, values, strict=True))
         moved = self._moved(x, outcome.y, values, rows, exact=True)
-        return moved.replace(outcome=outcome, method=np.int32(stage.method))
+        return moved._replace(outcome=outcome, method=np.int32(stage.method))
 
     def extended(self, more: Rows) -> Task:
         """The task on the held rows, and then on `more` in members of their own."""
@@ -165,7 +160,7 @@ class Relaxation:
         blamed = jnp.int32(self._row_number(int(result.divergence.constraint)))
         return result._replace(
             multipliers=self.shared_out(result.multipliers),
-            violation=self.partition.violation(result.solution),
+            violation=self.partition.task.bound().violation(result.solution),
             divergence=result.divergence._replace(constraint=blamed),
         )
 
@@ -188,7 +183,7 @@ class Relaxation:
             i: old.solved(shares[i], np.asarray(values[i]), exact=exact)
             for i, old in self.held.items()
         }
-        return self.replace(x=x, held=held, others={i: shares[i] for i in self.others})
+        return self._replace(x=x, held=held, others={i: shares[i] for i in self.others})
 
     def _task(self, rows: dict[int, Any]) -> Task:
         return self.partition.relaxed(rows)._replace(params=self.partition.like, working_set=None)

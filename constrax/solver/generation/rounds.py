@@ -156,11 +156,9 @@ def check(
     more = Scanner(partition, relaxed.slots).violated(relaxed.x, relaxed.held, relative=True)
     relaxed = relaxed.joined({i: rows.chosen(slice(0)) for i, rows in more.items()})
     task = relaxed.extended(more)._replace(params=partition.task.params)
-    multipliers = relaxed.multipliers()
-    report = ordinary(
-        task, jnp.pad(multipliers, (0, task.bound().size(relaxed.x) - multipliers.size))
-    )
-    violation = partition.violation(task.params)
+    multipliers, count = relaxed.multipliers(), task.bound().size(relaxed.x)
+    report = ordinary(task, jnp.pad(multipliers, (0, count - multipliers.size)))
+    violation = partition.task.bound().violation(task.params)
     return report._replace(multipliers=relaxed.shared_out(report.multipliers), violation=violation)
 
 

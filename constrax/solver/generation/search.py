@@ -12,7 +12,7 @@ from constrax.constraints import scans
 from constrax.constraints.grids import Indexed
 from constrax.solver.generation.partition import Partition
 from constrax.solver.generation.working_set import WorkingSet
-from constrax.solver.model.precision import ratio, rounding
+from constrax.solver.model.precision import rounding
 from constrax.solver.verdict import kkt
 
 Rows = dict[int, WorkingSet]
@@ -67,14 +67,10 @@ def _scan(
         axes = tiling.axes(tile)
         if sizes is None:
             return grid.on_axes(params, axes)
-        (tol, extent), (values, slope) = (
-            sizes,
-            jax.linearize(lambda x: grid.on_axes(x, axes), params),
-        )
-        norms = jnp.sqrt(sum(slope(z) ** 2 for z in directions) / _PROBES)
-        return jnp.where(
-            values <= 0, values, ratio(values, kkt.tolerated(norms * extent, 0 * values, tol))
-        )
+        values, slope = jax.linearize(lambda x: grid.on_axes(x, axes), params)
+        (tol, extent), norms = sizes, jnp.sqrt(sum(slope(z) ** 2 for z in directions) / _PROBES)
+        scale = kkt.tolerated(norms * extent, jnp.zeros_like(values), tol)
+        return jnp.where(values <= 0, values, values / scale)
 
     found = scans.peaks(of_tile, tiling, grid.mesh, cells)
     return found.values, tiling.indices(found.tiles, found.places)

@@ -129,14 +129,8 @@ def _iterate(
 ) -> _Pivots:
     m = len(rows.A)
     x = x - _correction(active, x)
-    start = _Pivots(
-        x=x,
-        active=active,
-        entering=_most_violated(rows, length, x),
-        multiplier=jnp.zeros((), x.dtype),
-        steps=jnp.int32(0),
-        stuck=jnp.bool_(False),
-    )
+    entering, zero = _most_violated(rows, length, x), jnp.zeros((), x.dtype)
+    start = _Pivots(x, active, entering, zero, steps=jnp.int32(0), stuck=jnp.bool_(False))
     return jax.lax.while_loop(
         lambda state: (state.entering < m) & (state.steps < max_steps) & ~state.stuck,
         functools.partial(_step, rows, length),

@@ -49,17 +49,10 @@ class _Splitting(NamedTuple):
 
 def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
     """One member's share of the work. It leaves half of the steps to the next method."""
-    rows = UnitRows.of(problem)
-    own = (
-        rows.lower,
-        rows.upper,
-        problem.target,
-        start.y * rows.norms,
-        limits.aim,
-        limits.steps // 2,
-    )
-    x, y, steps, solved = _member(rows.A, jnp.max(rows.norms), own)
-    end = start._replace(x=x, y=y / rows.norms, steps=steps)
+    A, lower, upper, norms = UnitRows.of(problem)
+    own = lower, upper, problem.target, start.y * norms, limits.aim, limits.steps // 2
+    x, y, steps, solved = _member(A, jnp.max(norms), own)
+    end = start._replace(x=x, y=y / norms, steps=steps)
     return end.stopped(limits, passed=solved, finished=True)
 
 
@@ -70,9 +63,7 @@ def _member(A: jax.Array, largest: jax.Array, own: tuple) -> list[jax.Array]:
 
 @_member.def_vmap
 def _members(count: int, batched: list, A: jax.Array, largest: jax.Array, own: tuple) -> tuple:
-    parts = (
-        part.T if flag else part[..., None] for part, flag in zip(own, batched[2], strict=True)
-    )
+    parts = (v.T if flag else v[..., None] for v, flag in zip(own, batched[2], strict=True))
     return [found.T for found in _batch(A, largest, count, *parts)], [True] * 4
 
 

@@ -105,14 +105,8 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
         )
 
     y, zero = start.y[:count], jnp.zeros((), target.dtype)
-    state = _Blocks(
-        momentum=_Momentum(y, y, nearest(y)[0], zero),
-        error=zero + jnp.inf,
-        mark=zero + jnp.inf,
-        idle=jnp.int32(0),
-        steps=start.steps,
-        done=start.steps >= limits.steps,
-    )
+    first, unknown = _Momentum(y, y, nearest(y)[0], zero), zero + jnp.inf
+    state = _Blocks(first, unknown, unknown, jnp.int32(0), start.steps, start.steps >= limits.steps)
     state = jax.lax.while_loop(lambda state: ~state.done, block, state)
 
     y = choose(state.error < _BLOWN_UP * state.mark, state.momentum.y, y)

@@ -36,10 +36,7 @@ def as_polyhedron(domain: Set, like: PyTree) -> Polyhedron | None:
         inner = as_polyhedron(domain.inner, domain.part.get(like))
         if inner is None:
             return None
-        lower, upper = (
-            domain.part.put(free.lower, inner.lower),
-            domain.part.put(free.upper, inner.upper),
-        )
+        lower, upper = map(domain.part.put, free[:2], inner[:2])
         rows = tuple(OnPart(family, domain.part) for family in inner.rows)
         return Polyhedron(lower, upper, rows, inner.bounded)
     if isinstance(domain, Product):

@@ -47,16 +47,11 @@ def of(problem: Problem, at: Linearization) -> Scaling:
     at = at._replace(gradient=finite(at.gradient))
     units = _uniform(problem, at) if problem.isotropic else _equilibrated(problem, at)
     slopes = jnp.abs(at.gradient) + at.hessian.row_norms(jnp.maximum(jnp.abs(at.x), units))
-    extent, gradient_scale = tally(
-        peaks=[at.x / units, (slopes + problem.prox_slopes(units)) * units]
-    )
+    extent, slope = tally(peaks=[at.x / units, (slopes + problem.prox_slopes(units)) * units])
     violations = at.outputs - jnp.clip(at.outputs, problem.lower, problem.upper)
     (distance,) = tally(peaks=[finite(violations / at.jacobian.row_norms(units))])
-    radius, gradient_scale = (
-        jnp.maximum(jnp.maximum(extent, distance), 1),
-        positive_or(gradient_scale, 1),
-    )
-    return Scaling(units, extent, radius, gradient_scale, objective_scale=gradient_scale * radius)
+    radius, slope = jnp.maximum(jnp.maximum(extent, distance), 1), positive_or(slope, 1)
+    return Scaling(units, extent, radius, slope, slope * radius)
 
 
 def at_answer(problem: Problem, at: Linearization) -> Scaling:
@@ -80,15 +75,7 @@ def _of_projection(problem: Problem, at: Linearization, curvature: jax.Array) ->
     own, target = tally(peaks=[at.x, at.x - finite(at.gradient) / curvature])
     distance = _typical(_distances(problem, at))
     unit = positive_or(jnp.maximum(own, jnp.fmin(target, distance / rounding(own) ** 0.5)), 1)
-    gradient_scale = curvature * unit**2
-    return Scaling(
-        unit * ones,
-        extent=one,
-        radius=one,
-        gradient_scale=gradient_scale,
-        objective_scale=gradient_scale,
-        shared=True,
-    )
+    return Scaling(unit * ones, one, one, curvature * unit**2, curvature * unit**2, shared=True)
 
 
 def _uniform(problem: Problem, at: Linearization) -> jax.Array:
@@ -146,9 +133,8 @@ def _first_guess(
     entries = at.jacobian.map(_root)
     real = _is_real(_distances(problem, at))
     inverses = _root(1 / intercepts) * (real | (entries.matvec(alone.astype(at.x.dtype)) > 0))
-    by_rows = (
-        finite(entries.map(jnp.sign).rmatvec(jnp.sign(inverses)) / entries.rmatvec(inverses)) ** 4
-    )
+    counts = entries.map(jnp.sign).rmatvec(jnp.sign(inverses))
+    by_rows = finite(counts / entries.rmatvec(inverses)) ** 4
     own = jnp.maximum(jnp.abs(at.x), finite(jnp.abs(at.gradient) / curvatures))
     minimum = jnp.abs(finite(at.x - at.gradient / curvatures))
     own *= _is_real(own) | alone & (minimum > rounding(own) ** 0.5 * own)

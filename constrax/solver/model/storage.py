@@ -123,10 +123,8 @@ class DenseDerivatives(NamedTuple):
             return self.constant_jacobian
 
         def matrix(forward: LinearMap, size: int) -> Operator:
-            columns = (
-                tabulate(forward, x, problem.work) if size else jnp.zeros((x.size, 0), x.dtype)
-            )
-            return Dense.of(finite(columns.T))
+            empty = jnp.zeros((x.size, 0), x.dtype)
+            return Dense.of(finite(tabulate(forward, x, problem.work) if size else empty).T)
 
         if (given := _given_matrices(problem, (Dense,))) is not None:
             rows: Operator = Dense.of(finite(given.dense().astype(x.dtype)))

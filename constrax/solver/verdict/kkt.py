@@ -99,7 +99,7 @@ def check(
     least = floor * jnp.minimum(extent * units, largest)
     lengths = jnp.abs(x) + jnp.where(vanished, _VANISHED * coarse * scaling.extent * units, least)
     hessian_terms = at.hessian.row_norms(lengths)
-    gradient_scale, strongest, first_order, second_order, quadratic = tally(
+    slope, strongest, first_order, second_order, quadratic = tally(
         peaks=[units * (loss_terms + hessian_terms), loss_terms + hessian_terms],
         sums=[loss_terms * lengths, hessian_terms * lengths, x * at.hessian.matvec(x)],
     )
@@ -113,13 +113,8 @@ def check(
     slacks = jnp.where(slacks == jnp.inf, 0, slacks)
     # Not a distance to the clipped value: traced bounds may cross.
     violations = jnp.maximum(jnp.maximum(at.outputs - problem.upper, problem.lower - at.outputs), 0)
-    y, violations, slacks, row_sizes = _with_terms(
-        problem,
-        at,
-        positive_or(gradient_scale, scaling.gradient_scale),
-        row_norms,
-        (y, violations, slacks, row_sizes),
-    )
+    scale, vectors = positive_or(slope, scaling.gradient_scale), (y, violations, slacks, row_sizes)
+    y, violations, slacks, row_sizes = _with_terms(problem, at, scale, row_norms, vectors)
 
     gradient = at.gradient + at.jacobian.rmatvec(y)
     row_terms = at.jacobian.column_norms(y)
@@ -127,9 +122,7 @@ def check(
     hidden = jnp.sqrt(jnp.abs(at.loss) * ratio(hessian_terms, lengths))
     noise = eps * (loss_terms + hessian_terms + row_terms + hidden)
     # Multipliers that cancel each other beyond the objective's slope earn only their rounding.
-    shared = jnp.minimum(
-        row_terms + floor * jnp.minimum(gradient_scale / units, strongest), gradient_scale / units
-    )
+    shared = jnp.minimum(row_terms + floor * jnp.minimum(slope / units, strongest), slope / units)
     slopes = loss_terms + hessian_terms + shared + noise / tol
     stationarity, drift, drift_noise = tally(
         peaks=[ratio(gradient, slopes)], sums=[gradient * x, noise * jnp.abs(x)]
@@ -144,15 +137,14 @@ def check(
         ],
         sums=[jnp.abs(y) * slacks, eps * jnp.abs(y) * (row_sizes + jnp.abs(at.outputs))],
     )
-    # A constant in the loss must not loosen the gap, nor a loss that ends at 0 make it
-    # impossible.
+    # A constant in the loss must not loosen the gap, nor a loss of 0 make it impossible.
     value = problem.total(at.loss, x)
     objective = jnp.minimum(jnp.abs(value), first_order + second_order)
     visible = jnp.maximum(scaling.objective_scale, jnp.abs(value))
     objective += floor * jnp.minimum(first_order, visible) + (gap_noise + eps * second_order) / tol
 
     # Far along a valley the slope that leads on is lost in rounding, and nothing can be told.
-    resolved = eps * gradient_scale * extent <= jnp.sqrt(tol) * visible
+    resolved = eps * slope * extent <= jnp.sqrt(tol) * visible
     # A floor under a very stiff variable can hide its slope, but not the fall that it promises.
     steps = ratio(gradient, hessian_terms) * lengths
     promised, stiffness, worth = tally(
@@ -175,16 +167,14 @@ def check(
     sound = jnp.isfinite(at.loss + drift + distance) & ~jnp.isnan(sum(errors))
     error = jnp.where(sound, functools.reduce(jnp.maximum, errors), jnp.nan)
     # A point that has run far off would count as feasible by its rounding alone.
-    far_off = eps * gradient_scale * extent > jnp.sqrt(tol) * scaling.objective_scale
+    far_off = eps * slope * extent > jnp.sqrt(tol) * scaling.objective_scale
     infeasibility = jnp.where(
         far_off & ~(error <= tol), jnp.maximum(infeasibility, violation), infeasibility
     )
-    sizes = Sizes(extent, gradient_scale, lengths, slopes, noise, row_norms, row_sizes, objective)
+    sizes = Sizes(extent, slope, lengths, slopes, noise, row_norms, row_sizes, objective)
     explained = _EXPLAINED * (promised + gap_noise + eps**2 * second_order)
-    ill_conditioned = (jnp.abs(value) < eps * second_order / jnp.sqrt(tol)) & (
-        jnp.abs(value) > explained
-    )
-    return Residuals(error, infeasibility, value, distance, gradient, y, sizes, ill_conditioned)
+    hides = (explained < jnp.abs(value)) & (jnp.abs(value) < eps * second_order / jnp.sqrt(tol))
+    return Residuals(error, infeasibility, value, distance, gradient, y, sizes, hides)
 
 
 def has_vanished(extent: jax.Array, scaling: Scaling) -> jax.Array:

@@ -100,14 +100,11 @@ def minimize(
     tolerated = jnp.maximum(tolerated, eps * jnp.where(problem.is_interval, 0.5, 2) * scales)
 
     def advance(state: Descent) -> Descent:
-        here = state.last.iterate
-        jacobian = (
-            at.jacobian if problem.linear else problem.derivatives.jacobian(problem, here.inner)
-        )
-        offset = here.x - phi.x
-        gradient = (
-            here.gradient + phi.ridge * offset + jacobian.rmatvec(phi.penalties * here.excess)
-        )
+        here, jacobian = state.last.iterate, at.jacobian
+        if not problem.linear:
+            jacobian = problem.derivatives.jacobian(problem, here.inner)
+        offset, y = here.x - phi.x, phi.penalties * here.excess
+        gradient = here.gradient + phi.ridge * offset + jacobian.rmatvec(y)
         residuals, active = phi.residuals(here.excess), phi.active(here.shifted)
         residual, inexact, switched, dual_move = tally(
             peaks=[

@@ -74,16 +74,5 @@ class Path(NamedTuple):
 
     @classmethod
     def first(cls, zero: jax.Array) -> "Path":
-        no = jnp.bool_(False)
-        return cls(
-            steps=jnp.int32(0),
-            mu=zero,
-            filter=Filter.empty(zero),
-            regularization=Regularization.first(zero),
-            shift=zero,
-            concave=no,
-            blocked=no,
-            hindered=no,
-            unresolved=no,
-            progress=~no,
-        )
+        no, history, weights = jnp.bool_(False), Filter.empty(zero), Regularization.first(zero)
+        return cls(jnp.int32(0), zero, history, weights, zero, no, no, no, no, progress=~no)

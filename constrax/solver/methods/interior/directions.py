@@ -38,10 +38,8 @@ class Sides(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Sides":
-        bounds, equal = (
-            jnp.concatenate([-problem.lower, problem.upper]),
-            problem.lower == problem.upper,
-        )
+        bounds = jnp.concatenate([-problem.lower, problem.upper])
+        equal = problem.lower == problem.upper
         inequality = (bounds < jnp.inf) & ~both(equal)
         equality = jnp.concatenate([jnp.zeros_like(equal), equal])
         strict = inequality & both(problem.is_bound) & (not problem.quadratic)

@@ -104,10 +104,8 @@ def _with_slacks(
     slacks = jnp.where(first, jnp.maximum(room, least), point.slacks)
     if not quadratic:
         # Where rounding has put x on its bound, the slack must still be positive.
-        tiny = (
-            float(jnp.finfo(room.dtype).eps) / 4 * jnp.abs(sides.bounds)
-            + float(jnp.finfo(room.dtype).tiny) ** 0.5
-        )
+        floats = jnp.finfo(room.dtype)
+        tiny = float(floats.eps) / 4 * jnp.abs(sides.bounds) + float(floats.tiny) ** 0.5
         # A slack below its row's room only overstates both the violation and the barrier.
         slacks = jnp.maximum(jnp.where(sides.strict, tiny, slacks), room)
     z = scales.z * jnp.minimum(scales.slacks / slacks, 1)
