@@ -45,6 +45,8 @@ def test_the_nearest_metric_in_a_box_and_its_multipliers():
     np.testing.assert_allclose(free.clip(0, 0.6), X.value, atol=1e-4)
     assert y.min() > 0
     assert cx.project(target, family, domain=box, warm_start=result).steps < result.steps
+    cramped = cx.project(target, family, domain=box, warm_start=result, working_set=8)
+    assert cramped.status == cx.Status.CONVERGED
 
 
 @quickly_compiled
@@ -156,3 +158,14 @@ def test_under_a_transformation_the_grid_is_held_whole():
     jacobian = jax.jacrev(lambda x: cx.project(x, indexed(rising, (6, 6))).solution)(targets[0])
     pooled = expected[0][:, None] == expected[0][None]
     np.testing.assert_allclose(jacobian, pooled / pooled.sum(axis=0), atol=1e-3)
+
+
+@quickly_compiled
+@pytest.mark.long
+def test_a_distant_row_blocks_a_ray_and_curved_rows_contradict_a_box():
+    distant = cx.minimize(lambda x: -x.sum(), jnp.zeros(2), indexed(lambda x, i: x[i] - 1e15, 2))
+    assert distant.status == cx.Status.CONVERGED
+    np.testing.assert_allclose(distant.solution, 1e15, rtol=1e-4)
+    squares = indexed(lambda x, i: x[i] ** 2 - 1, 2)
+    apart = cx.project(jnp.zeros(2), squares, domain=cx.sets.box(3.0, None))
+    assert apart.status == cx.Status.INFEASIBLE

@@ -118,6 +118,15 @@ def test_a_ray_must_be_free_and_keep_its_slope(curvature, tilt, unbounded):
     assert certificates.is_descent_ray(problem, ray, ones) == unbounded
 
 
+def test_a_ray_that_falls_only_outside_the_feasible_set_proves_nothing():
+    """−x y is at least 0 where x ≥ 0 ≥ y."""
+    P, zeros, ones = -np.eye(2)[::-1], jnp.zeros(2), jnp.ones(2)
+    problem = program(P, zeros, np.diag([-1.0, 1]), None, 0.0, zeros)
+    ray = Ray(jnp.array([100.0, 1]), jnp.array([90.0, 0]))
+    assert certificates.is_descent_ray(problem, ray, ones)
+    assert not certificates.is_unbounded(problem, zeros, ray, ones, 1e-7)
+
+
 def test_the_exact_search_finds_the_least_of_a_piecewise_quadratic():
     rng = np.random.default_rng(0)
     A, direction, zeros = rng.normal(size=(30, 4)), rng.normal(size=4), jnp.zeros(4)

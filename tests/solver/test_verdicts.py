@@ -92,7 +92,10 @@ def test_rows_that_would_vanish_with_ones_for_their_arrays():
 def test_a_control_problem_whose_bounds_are_mostly_rounding_noise(data_dir, x64):
     """DTOC3 of Maros and Mészáros."""
     file = scipy.io.loadmat(data_dir / "maros-meszaros" / "DTOC3.mat", spmatrix=False)
-    curvatures, family = file["P"].diagonal(), C.linear(*(file[key].squeeze() for key in "Alu"))
+    curvatures, family = (
+        file["P"].diagonal(),
+        C.linear(file["A"], file["l"].ravel(), file["u"].ravel()),
+    )
     result = cx.minimize(lambda x: x @ (curvatures * x) / 2, 0 * curvatures, family)
     assert result.status == cx.Status.CONVERGED
     np.testing.assert_allclose(result.loss, 235.26248, rtol=1e-7)

@@ -6,7 +6,6 @@
 import collections
 import concurrent.futures
 import multiprocessing
-import os
 import time
 
 import jax
@@ -78,6 +77,8 @@ def outcomes(form, seeds):
 
 
 def _of_form(form):
+    # For a small form nearly all the time goes to compiling.
+    jax.config.update("jax_disable_most_optimizations", form.shape[1] <= 100)
     began, found = time.perf_counter(), list(outcomes(form, range(FORMS[form])))
     # The programs of all forms together would fill the memory.
     jax.clear_caches()
@@ -88,10 +89,6 @@ def run(names):
     """Prints a line for each form whose name has any of `names`. Returns whether any failed."""
     forms = [form for form in FORMS if not names or any(name in str(form) for name in names)]
     totals = collections.Counter()
-    # Nearly all the time goes to compiling.
-    os.environ["XLA_FLAGS"] = (
-        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    )
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(mp_context=context) as pool:
         for form, (found, seconds) in zip(forms, pool.map(_of_form, forms), strict=True):

@@ -33,7 +33,7 @@ _PROBES = 16
 _NON_CONVEX_STEP = 0.01
 
 
-class _Sizes(NamedTuple):
+class _Magnitudes(NamedTuple):
     """The sizes that make the system free of units.
 
     Attributes:
@@ -137,7 +137,7 @@ def _chosen_rows(problem: Problem, y: jax.Array, slots: int | None) -> jax.Array
     return selection.top(jax.lax.stop_gradient(scores), slots)
 
 
-def _sizes(problem: Problem, x: jax.Array, hessian: Any, tol: jax.Array) -> _Sizes:
+def _sizes(problem: Problem, x: jax.Array, hessian: Any, tol: jax.Array) -> _Magnitudes:
     slope, curvature = norm(jax.grad(problem.objective)(x)), jnp.ones((), x.dtype)
     if hessian is not None:
         once = hessian(probe(x, 0))
@@ -154,11 +154,16 @@ def _sizes(problem: Problem, x: jax.Array, hessian: Any, tol: jax.Array) -> _Siz
         eps = jnp.finfo(x.dtype).eps
         within = jnp.clip(curvature, jnp.sqrt(eps) * stiffness, stiffness)
         curvature = jnp.where(curvature > eps * stiffness, within, stiffness)
-    return _Sizes(length, 1 / stiffness, curvature)
+    return _Magnitudes(length, 1 / stiffness, curvature)
 
 
 def _weights(
-    problem: Problem, x: jax.Array, y: jax.Array, outputs: jax.Array, jacobian: Any, sizes: _Sizes
+    problem: Problem,
+    x: jax.Array,
+    y: jax.Array,
+    outputs: jax.Array,
+    jacobian: Any,
+    sizes: _Magnitudes,
 ) -> tuple[jax.Array, jax.Array]:
     """The diagonal of W, and the step for each output of a term."""
     probes = jax.vmap(lambda label: jacobian(probe(x, label)))(jnp.arange(_PROBES))

@@ -78,14 +78,13 @@ class Partition:
                     "constraints exceed the limit of 2**22; call this outside, where it scans them"
                 )
             indices[i] = jnp.stack(tiles.digits(jnp.arange(size, dtype=jnp.int32), grid.shape), 1)
-        rows = {i: self.rows(i, indices[i]) for i in indices}
+        rows: Any = {i: Listed(self.grids[i], indices[i]) for i in indices}
         found = work(self.relaxed(rows))
         shares = self.split(found.multipliers, rows)
         return found._replace(multipliers=self.reported(shares, indices))
 
-    def rows(self, place: int, indices: Any) -> Constraints:
-        """Chosen rows of a grid, as a sparse matrix if they are affine."""
-        listed = Listed(self.grids[place], jnp.asarray(indices))
+    def stored(self, place: int, listed: Listed) -> Constraints:
+        """Chosen rows of a grid, as a sparse matrix if they are affine. No verdict uses it."""
         return compiled.call(as_matrix, listed, self.like) if place in self.affine else listed
 
     def relaxed(self, rows: dict[int, Constraints]) -> Task:

@@ -10,7 +10,6 @@ import numpy as np
 from constrax._compile import compiled
 from constrax._core import checks, trees
 from constrax._core.types import PyTree
-from constrax.constraints.base import Constraints
 from constrax.constraints.grids import Listed
 from constrax.constraints.unions import concatenate
 from constrax.result import Method, Result
@@ -70,7 +69,10 @@ class Relaxation(NamedTuple):
 
     def planned(self) -> tuple[plan.Rounds | None, ...]:
         """See `plan.for_grids`."""
-        task, affine = self.partition.task, len(self.partition.affine) == len(self._shares())
+        task, affine = (
+            self.partition.task,
+            len(self.partition.affine) == len(self.partition.members),
+        )
         separable = spherical = False
         if plan.may_be_first_order(task, affine=affine):
             task = task._replace(params=self.partition.like, constraints=concatenate())
@@ -108,7 +110,7 @@ class Relaxation(NamedTuple):
 
     def solved(self, steps: int) -> "Relaxation":
         """By its own plan, from the current point, in at most so many steps."""
-        rows = self._rows()
+        rows = {i: self.partition.stored(i, listed) for i, listed in self._listed().items()}
         task = self._task(rows)._replace(max_steps=np.int32(steps))
         # Each round has another pattern, and compiling for it costs more than small dense factors.
         sparse, start = trees.size(self.x) > SMALL, (self.x, self.multipliers())
@@ -120,8 +122,7 @@ class Relaxation(NamedTuple):
 
     def advanced(self, stage: plan.Stage, limits: Limits) -> "Relaxation":
         """By some iterations of a first-order method."""
-        grids = self.partition.grids
-        rows = {i: Listed(grids[i], jnp.asarray(found)) for i, found in self._indices().items()}
+        rows = self._listed()
         same = self.outcome is not None and self.method == stage.method
         scale = self.outcome.scale if self.outcome and same else self.partition.dtype.type(np.nan)
         arguments = (self.x, self.multipliers()), scale, limits
@@ -134,11 +135,11 @@ class Relaxation(NamedTuple):
 
     def extended(self, more: Rows) -> Task:
         """The task on the held rows, and then on `more` in members of their own."""
-        task, grids, added = self._task(self._rows()), self.partition.grids, []
+        task, grids, added = self._task(self._listed()), self.partition.grids, []
         for i, rows in more.items():
             # Few sizes, since each costs a compilation.
             room = max(_FEWEST_SLOTS, 4 ** int(np.ceil(np.emath.logn(4, max(rows.size, 1)))))
-            added.append(self.partition.rows(i, rows.indices(grids[i].shape, room)))
+            added.append(Listed(grids[i], jnp.asarray(rows.indices(grids[i].shape, room))))
         return task._replace(constraints=concatenate(task.constraints, *added))
 
     def judged(self, claim: Claim, more: Rows, steps: int) -> Solved:
@@ -192,8 +193,9 @@ class Relaxation(NamedTuple):
         grids = self.partition.grids
         return {i: rows.indices(grids[i].shape, self.slots[i]) for i, rows in self.held.items()}
 
-    def _rows(self) -> dict[int, Constraints]:
-        return {i: self.partition.rows(i, indices) for i, indices in self._indices().items()}
+    def _listed(self) -> dict[int, Listed]:
+        grids = self.partition.grids
+        return {i: Listed(grids[i], jnp.asarray(found)) for i, found in self._indices().items()}
 
     def _shares(self) -> list[Any]:
         shares = self.others | {i: rows.padded(self.slots[i]) for i, rows in self.held.items()}

@@ -23,6 +23,7 @@ from constrax.solver.methods.first_order.periods import ACCEPTED
 from constrax.solver.model import watch
 from constrax.solver.model.outcome import Claim, Outcome, Ray
 from constrax.solver.model.precision import rounding
+from constrax.solver.model.problem import INFINITE_BOUND
 from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved, WarmStart
 from constrax.solver.verdict.optimality import Optimality
@@ -168,6 +169,5 @@ def _worst(rows: Rows) -> float:
 
 def _far_along(ray: Ray, like: PyTree) -> PyTree:
     """A point of the ray that is so far out that only a row's slope along it counts."""
-    origin, direction = trees.flat(like), ray.direction
-    distance = jnp.max(jnp.abs(ray.origin)) / rounding(origin) ** 0.5
-    return trees.unflat(origin + direction * (distance / jnp.max(jnp.abs(direction))), like)
+    step = ray.direction / jnp.max(jnp.abs(ray.direction))
+    return trees.unflat(trees.flat(like) + step * (INFINITE_BOUND / rounding(step)), like)

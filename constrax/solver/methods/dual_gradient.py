@@ -42,7 +42,7 @@ class _Momentum(NamedTuple):
     age: jax.Array
 
 
-class _Blocks(NamedTuple):
+class _Ascent(NamedTuple):
     """The loop's carry. `mark` is the error when it last halved."""
 
     momentum: _Momentum
@@ -82,7 +82,7 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
         ahead = y + old.age / (old.age + 3) * (y - old.y)
         return _Momentum(y, ahead, nearest(ahead)[0], old.age + 1)
 
-    def block(state: _Blocks) -> _Blocks:
+    def block(state: _Ascent) -> _Ascent:
         y, ahead, x, age = jax.lax.fori_loop(0, _BLOCK, iterate, state.momentum)
         outputs = rows.row_values(x)
         ascent = outputs - jnp.clip(outputs + ahead / rates, rows.lower, rows.upper)
@@ -95,7 +95,7 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
         halved = error < state.mark / 2
         idle = jnp.where(halved, 0, state.idle + 1)
         done = ~(error > limits.aim) | (idle >= jnp.where(error < tol, _PATIENCE // 4, _PATIENCE))
-        return _Blocks(
+        return _Ascent(
             momentum=_Momentum(y, ahead, x, jnp.where(uphill < 0, 0, age)),
             error=error,
             mark=jnp.where(halved, error, state.mark),
@@ -106,7 +106,7 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
 
     y, zero = start.y[:count], jnp.zeros((), target.dtype)
     first, unknown = _Momentum(y, y, nearest(y)[0], zero), zero + jnp.inf
-    state = _Blocks(first, unknown, unknown, jnp.int32(0), start.steps, start.steps >= limits.steps)
+    state = _Ascent(first, unknown, unknown, jnp.int32(0), start.steps, start.steps >= limits.steps)
     state = jax.lax.while_loop(lambda state: ~state.done, block, state)
 
     y = choose(state.error < _BLOWN_UP * state.mark, state.momentum.y, y)

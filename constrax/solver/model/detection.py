@@ -23,7 +23,7 @@ from constrax._linalg.sparse_ldl import Factorization
 from constrax.constraints.base import Constraints, OnPart
 from constrax.constraints.matrices import Linear
 from constrax.solver.model.problem import Problem
-from constrax.solver.model.sparsity import Block, Sparsity, stored_matrix
+from constrax.solver.model.sparsity import Coloring, Sparsity, stored_matrix
 from constrax.solver.model.storage import SMALL
 from constrax.solver.model.task import Task
 
@@ -54,7 +54,7 @@ class _NotSparseError(Exception):
 class _Pattern(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
-    block: Block
+    block: Coloring
 
 
 def sparsity_of(task: Task) -> Sparsity | None:
@@ -147,7 +147,7 @@ def _jacobian(task: Task, problem: Problem, place: int) -> _Pattern:
         return stored
     if height <= _FEW_ROWS:
         positions = np.arange(height * x.size)
-        block = Block(_indices(positions), _indices(np.arange(height)), height, transposed=True)
+        block = Coloring(_indices(positions), _indices(np.arange(height)), height, transposed=True)
         return _Pattern(positions // x.size, positions % x.size, block)
 
     def outputs(problem: Problem, x: jax.Array) -> jax.Array:
@@ -175,14 +175,14 @@ def _stored(problem: Problem, family: Constraints) -> _Pattern | None:
         # Columns rise along a row, so a later slot of column 0 is padding.
         positions = np.flatnonzero((columns > 0) | (np.arange(columns.shape[1]) == 0))
         rows = positions // columns.shape[1]
-    return _Pattern(rows, places[columns.reshape(-1)[positions]], Block(_indices(positions)))
+    return _Pattern(rows, places[columns.reshape(-1)[positions]], Coloring(_indices(positions)))
 
 
 def _hessian(task: Task, problem: Problem) -> _Pattern:
     x = problem.target
     if problem.identity_hessian:
         diagonal = np.arange(x.size)
-        return _Pattern(diagonal, diagonal, Block(_indices(diagonal), _indices(0 * diagonal), 1))
+        return _Pattern(diagonal, diagonal, Coloring(_indices(diagonal), _indices(0 * diagonal), 1))
 
     def lagrangian(problem: Problem, x: jax.Array) -> jax.Array:
         return problem.objective(x) + (0 if problem.linear else jnp.sum(problem.row_values(x)))
@@ -243,7 +243,7 @@ def _colored(task: Task, problem: Problem, fn: ProblemFunction, *, symmetric: bo
         positions = np.asarray(asdex.decompress_data(table, coloring))
         rows, columns = np.asarray(coloring.sparsity.rows), np.asarray(coloring.sparsity.cols)
     order = np.lexsort((columns, rows))
-    block = Block(_indices(positions[order]), _indices(colors), count, transposed)
+    block = Coloring(_indices(positions[order]), _indices(colors), count, transposed)
     return _Pattern(rows[order], columns[order], block)
 
 

@@ -70,7 +70,7 @@ class Outcome(Node):
         error: By the method's own stopping rule.
         infeasibility: The part of `error` that is due to violations.
         lengths: The size of each variable.
-        ray: Zeros, unless one was found.
+        ray: If one was found. Its origin is also where a certificate of infeasibility holds.
         warm: Whether the multipliers are worth starting from.
         scale: A size that the method has found, for its next run. NaN at first.
     """

@@ -18,7 +18,7 @@ from constrax.constraints.matrices import Linear
 from constrax.solver.model.problem import Problem
 
 
-class Block(Node):
+class Coloring(Node):
     """How to find the non-zero entries of one matrix.
 
     Attributes:
@@ -52,9 +52,9 @@ class Sparsity(Node):
         cost: See `Factorization.cost`.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[Coloring, ...]
     jacobian_pattern: tuple[jax.Array, jax.Array]
-    hessian_block: Block
+    hessian_block: Coloring
     hessian_pattern: tuple[jax.Array, jax.Array]
     factorization: Factorization = static()
     cost: float = static()
@@ -62,7 +62,7 @@ class Sparsity(Node):
     def jacobian(self, problem: Problem, x: jax.Array) -> Ragged:
         """That of c."""
 
-        def entries(family: Constraints, block: Block) -> jax.Array:
+        def entries(family: Constraints, block: Coloring) -> jax.Array:
             if block.colors is None:
                 return take(stored_matrix(family).entries.reshape(-1), block.positions)
             product = jax.linearize(lambda x: family.evaluate(problem.tree(x)).output, x)[1]

@@ -169,6 +169,27 @@ def is_descent_ray(problem: Problem, ray: Ray, lengths: jax.Array) -> jax.Array:
     return ~blocked & falling & ~(losses[2] > losses[1])
 
 
+def is_unbounded(
+    problem: Problem, x: jax.Array, ray: Ray, lengths: jax.Array, tol: jax.Array
+) -> jax.Array:
+    """Whether the loss falls without end through feasible points, given that x is one.
+
+    The ray may have been found at a point that is not. So it is tried from x, and as it is only if
+    the problem curves, since the way out may then curve too.
+    """
+    move = ray.direction * (peak(ray.origin / lengths) / peak(ray.direction / lengths))
+    rays = [Ray(x + move, move)] + [ray] * (not problem.quadratic)
+
+    def holds(ray: Ray) -> jax.Array:
+        outputs, jacobian = problem.outputs(ray.origin), _jacobian(problem, ray.origin)
+        excess = jnp.maximum(outputs - problem.upper, problem.lower - outputs)
+        sizes = jacobian.row_norms(ray.origin)
+        inside = excess <= jnp.sqrt(tol) * jnp.minimum(sizes, 1) + 2 * _exact(x) * sizes
+        return (problem.quadratic | jnp.all(inside)) & is_descent_ray(problem, ray, lengths)
+
+    return jnp.any(jax.lax.map(holds, jax.tree.map(lambda *parts: jnp.stack(parts), *rays)))
+
+
 def _blocks(problem: Problem, change: jax.Array, allowed: jax.Array) -> jax.Array:
     """Which outputs move towards a bound."""
     rising, sinking = ~(change <= allowed), ~(change >= -allowed)

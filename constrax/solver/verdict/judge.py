@@ -1,8 +1,7 @@
 """The one place where a solve gets its status, and the one builder of its `Result`.
 
-A method's claim is checked with the user's own functions and their true derivatives. No sparsity
-pattern, stored copy or scaling of the method's takes part. A claim that fails becomes `STALLED`, so
-that the next method may try.
+A method's claim is checked with the user's own functions and their true derivatives, and with no
+sparsity pattern or stored copy. A claim that fails becomes `STALLED`, and the next method tries.
 """
 
 import functools
@@ -86,14 +85,13 @@ def of(
     upheld |= (claim == Claim.NOT_FINITE) & jnp.isnan(found.error)
 
     def certified() -> jax.Array:
-        true = without_patterns(problem, outcome.x)
-        infeasible = certificates.is_infeasible(true, outcome.x, outcome.y, outcome.lengths)
+        ray, lengths, true = outcome.ray, outcome.lengths, without_patterns(problem, x)
+        infeasible = certificates.is_infeasible(true, ray.origin, outcome.y, lengths)
         if problem.projection:
             return infeasible
-        ray = certificates.is_descent_ray(true, outcome.ray, outcome.lengths)
-        return jnp.where(
-            claim == Claim.INFEASIBLE, infeasible, ray & (found.infeasibility <= limits.tol)
-        )
+        unbounded = certificates.is_unbounded(true, x, ray, lengths, limits.tol)
+        unbounded &= found.infeasibility <= limits.tol
+        return jnp.where(claim == Claim.INFEASIBLE, infeasible, unbounded)
 
     if certifies:
         upheld |= computed_if(is_one_of(claim, Claim.INFEASIBLE, Claim.UNBOUNDED), certified)
@@ -137,8 +135,9 @@ def result(task: Task, problem: Problem, verdict: Verdict) -> Result:
         violation = problem.members.whole.violation(solution)
     too_fine = (claim == Claim.OPTIMAL) & ~task.attainable()
     statuses = {status: (claim == upheld) & ~too_fine for upheld, status in _STATUSES.items()}
-    # A point that has run far off may be feasible only by its rounding.
-    nearly = (verdict.infeasibility <= tol) & (violation <= tol) & (claim != Claim.INFEASIBLE)
+    # The relative error of a term is that of its multiplier too, and says nothing here.
+    nearly = (verdict.infeasibility <= tol) | (violation <= 0) | bool(problem.terms)
+    nearly &= (violation <= tol) & (claim != Claim.INFEASIBLE)
     return Result(
         solution,
         first_that_holds(statuses, Status.MAX_STEPS),

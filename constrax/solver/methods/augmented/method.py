@@ -96,8 +96,8 @@ def _after_search(old: Outcome, search: Outcome) -> Outcome:
     found = search.claim == Claim.OPTIMAL
     unbounded = found & (old.claim == Claim.RAY)
     claim = jnp.where(unbounded, Claim.UNBOUNDED, jnp.where(found, Claim.STALLED, search.claim))
-    point = search._replace(error=jnp.ones_like(search.error), ray=old.ray, scale=old.scale)
-    point = point._replace(lengths=jnp.where(found, old.lengths, search.lengths))
+    point = search._replace(error=jnp.ones_like(search.error), scale=old.scale)
+    point = choose(found, point._replace(ray=old.ray, lengths=old.lengths), point)
     kept = choose(found | (claim == Claim.INFEASIBLE), point, old._replace(steps=search.steps))
     return kept.claiming(claim)
 
@@ -184,7 +184,7 @@ def _advanced(
         ray = {"ray": Ray(last.x, last.x - at.x), "lengths": scaling.radius * units}
         best = _certified(distant & (fall > 0), _as_ray, problem, latest._replace(**ray), best, tol)
     count = jnp.where(infeasible, state.infeasible + 1, 0)
-    candidate = latest._replace(x=last.x, y=weights, lengths=lengths)
+    candidate = latest._replace(ray=Ray(last.x, 0 * x), y=weights, lengths=lengths)
     suspected = (count >= _CONFIRMATIONS) & ~(best.infeasibility <= limits.tol)
     best = _certified(suspected, _as_infeasible, problem, candidate, best, tol)
     return state._replace(
@@ -230,8 +230,8 @@ def _as_ray(problem: Problem, run: Run) -> Run:
 
 
 def _as_infeasible(problem: Problem, run: Run) -> Run:
-    y = certificates.refined_weights(problem, run.x, run.y)
-    proved = certificates.is_infeasible(problem, run.x, y, run.lengths)
+    y = certificates.refined_weights(problem, run.ray.origin, run.y)
+    proved = certificates.is_infeasible(problem, run.ray.origin, y, run.lengths)
     return run._replace(y=y).claiming(proved * Claim.INFEASIBLE)
 
 
