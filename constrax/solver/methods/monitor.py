@@ -43,14 +43,9 @@ class Run(Outcome):
     @classmethod
     def of(cls, start: Outcome) -> "Run":
         no, infinite = jnp.bool_(False), jnp.full_like(start.loss, jnp.inf)
-        return cls(
-            **start.fields(),
-            saddle=no,
-            ill_conditioned=no,
-            idle=jnp.int32(0),
-            mark=infinite,
-            last=(start.x + infinite, infinite),
-        )
+        idle, last = jnp.int32(0), (start.x + infinite, infinite)
+        flags = {"saddle": no, "ill_conditioned": no}
+        return cls(**start.fields(), **flags, idle=idle, mark=infinite, last=last)
 
     @property
     def running(self) -> jax.Array:

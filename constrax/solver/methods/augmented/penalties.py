@@ -63,14 +63,9 @@ class Penalties(NamedTuple):
     @classmethod
     def first(cls, problem: Problem) -> "Penalties":
         zero = jnp.zeros((), problem.target.dtype)
-        return cls(
-            level=zero + _FIRST_PENALTY[problem.storage],
-            damping=zero + _FIRST_DAMPING,
-            curvature=zero,
-            length=zero,
-            residual=zero + jnp.inf,
-            frozen=None if problem.linear else jnp.zeros(problem.size, zero.dtype),
-        )
+        frozen = None if problem.linear else jnp.zeros(problem.size, zero.dtype)
+        level, damping = zero + _FIRST_PENALTY[problem.storage], zero + _FIRST_DAMPING
+        return cls(level, damping, zero, zero, residual=zero + jnp.inf, frozen=frozen)
 
     def is_largest(self) -> jax.Array:
         """Whether the penalty cannot even double."""
