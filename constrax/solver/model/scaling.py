@@ -131,8 +131,11 @@ def _first_guess(
     """
     intercepts = _intercepts(problem, at)
     entries = at.jacobian.map(_root)
-    real = _is_real(_distances(problem, at))
-    inverses = _root(1 / intercepts) * (real | (entries.matvec(alone.astype(at.x.dtype)) > 0))
+    distances, trusted = _distances(problem, at), problem.is_bound | problem.linear
+    # The intercept of a curved row may only echo an x that is noise, as that of x² = 0 does.
+    real = _is_real(distances) & (trusted | _is_real(jnp.append(distances, peak(at.x)))[:-1])
+    real |= trusted & (entries.matvec(alone.astype(at.x.dtype)) > 0)
+    inverses = _root(1 / intercepts) * real
     counts = entries.map(jnp.sign).rmatvec(jnp.sign(inverses))
     by_rows = finite(counts / entries.rmatvec(inverses)) ** 4
     own = jnp.maximum(jnp.abs(at.x), finite(jnp.abs(at.gradient) / curvatures))
