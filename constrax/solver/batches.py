@@ -10,13 +10,16 @@ import jax
 import jax.numpy as jnp
 
 from constrax._compile import compiled
-from constrax._core import checks
+from constrax._core import checks, trees
 from constrax._core.types import PyTree
 from constrax.solver import pipeline, plan
 from constrax.solver.model.outcome import Outcome
 from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved, WarmStart
 from constrax.solver.verdict import judge
+
+# A matrix with more entries is best judged at once, while it is still in the cache.
+_CACHED_ENTRIES = 2**11
 
 
 def solve(task: Task, start: WarmStart) -> Solved:
@@ -71,8 +74,12 @@ def _solve_all(
         return Solved(judge.result(task, problem, verdict), verdict)
 
     places = jnp.arange(count, dtype=jnp.int32)
-    if shared or not count:
+    if not count:
+        return each(judged, each(proposed))
+    if shared:
         solved = each(judged, each(proposed))
+    elif trees.size(jax.eval_shape(member, 0)[0].constraints) > _CACHED_ENTRIES:
+        solved = jax.lax.map(lambda i: judged(*member(i), proposed(*member(i))), places)
     else:
         solved = each(judged, jax.lax.map(lambda index: proposed(*member(index)), places))
 
@@ -85,6 +92,4 @@ def _solve_all(
         new = pipeline.resume(member(index)[0], None, verdict, stages=tuple(later))
         return after(index), jax.tree.map(lambda leaf, new: leaf.at[index].set(new), batch, new)
 
-    if not count:
-        return solved
-    return jax.lax.while_loop(lambda carry: carry[0] < count, redo, (after(-1), solved))[1]
+    return jax.lax.while_loop(lambda c: c[0] < count, redo, (after(-1), solved))[1]

@@ -26,13 +26,8 @@ def advance(
     """Aims at μ = 0, and from how far that gets chooses μ and corrects for the curvature."""
     affine = direction(jnp.zeros_like(point.z))
     reached = point.moved(affine, *step_lengths(sides, point, affine, 1.0))
-    gap, predicted, count = tally(
-        sums=[
-            sides.products(point),
-            sides.products(reached),
-            sides.inequality.astype(point.z.dtype),
-        ]
-    )
+    sums = [sides.products(point), sides.products(reached), sides.inequality.astype(point.z.dtype)]
+    gap, predicted, count = tally(sums=sums)
     wanted = gap * jnp.minimum(predicted / gap, 1) ** 3
     mu = jnp.maximum(wanted, jnp.minimum(context.least_gap, gap)) / count
     step = direction(mu - affine.slacks * affine.z)
