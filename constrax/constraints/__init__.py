@@ -10,6 +10,7 @@ from constrax.constraints.membership import in_set
 from constrax.constraints.models import convex_in, lipschitz_in, monotonic_in
 from constrax.constraints.norms import norm_bound
 from constrax.constraints.proxies import with_proxy
+from constrax.constraints.regions.family import for_all, worst_point
 from constrax.constraints.residuals import returned
 from constrax.constraints.schedules import with_bound
 from constrax.constraints.shapes import (
@@ -40,6 +41,7 @@ __all__ = [
     "cvar",
     "edgeworth_trust",
     "equality",
+    "for_all",
     "in_set",
     "indexed",
     "inequality",
@@ -60,4 +62,5 @@ __all__ = [
     "unimodal",
     "with_bound",
     "with_proxy",
+    "worst_point",
 ]

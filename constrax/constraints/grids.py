@@ -13,12 +13,11 @@ from jax.tree_util import Partial
 from constrax._compile import compiled, footprint, sparsity, staging
 from constrax._core import checks, tiles, trees
 from constrax._core.node import static
-from constrax._core.part import Part
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints import scans
-from constrax.constraints.base import Constraints, OnPart, Rows, pick
+from constrax.constraints.base import Constraints, Rows, pick
 from constrax.constraints.functions import as_outputs
-from constrax.constraints.schedules import Scheduled
+from constrax.constraints.schedules import unwrapped
 
 # One scan of so many takes about ten minutes on a CPU core, at best.
 _MOST_CONSTRAINTS = 2**40
@@ -194,19 +193,7 @@ class Listed(Constraints):
 
 def as_grid(member: Constraints) -> Indexed | None:
     """An indexed family, perhaps on a part, as one on all the parameters. Any other gives None."""
-    if isinstance(member, OnPart) and (inner := as_grid(member.family)) is not None:
-        return inner._replace(fn=Partial(_on_part, member.part, inner.fn))
-    if isinstance(member, Scheduled) and (inner := as_grid(member.family)) is not None:
-        return inner._replace(fn=Partial(_above, member.bound, inner.fn))
-    return member if isinstance(member, Indexed) else None
-
-
-def _above(bound: jax.Array, fn: Partial, params: PyTree, *index: jax.Array) -> Scalar:
-    return fn(params, *index) - bound
-
-
-def _on_part(part: Part, fn: Partial, params: PyTree, *index: jax.Array) -> Scalar:
-    return fn(part.get(params), *index)
+    return unwrapped(member, Indexed)
 
 
 def _pattern(grid: Indexed, params: PyTree) -> sparsity.Pattern | None:

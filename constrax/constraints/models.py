@@ -1,4 +1,4 @@
-"""Shapes of any model, imposed at chosen points of its input."""
+"""Shapes of any model, imposed at chosen points of its input or on a whole region."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -13,10 +13,14 @@ from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints
 from constrax.constraints.functions import per_row
 from constrax.constraints.lattices import as_signs
+from constrax.constraints.regions.family import on_region
+from constrax.constraints.regions.geometry import Region
 from constrax.constraints.streams import streamed
+from constrax.sets import Set
 
 Model: TypeAlias = Callable[[PyTree, jax.Array], jax.Array]
 Inputs: TypeAlias = int | Sequence[int] | None
+Places: TypeAlias = jax.Array | Region
 
 
 def monotonic_in(
@@ -24,11 +28,13 @@ def monotonic_in(
     points: Any,
     inputs: Inputs = None,
     directions: str | int | Sequence[str | int] = "rising",
+    *,
+    shape: int | None = None,
 ) -> Constraints:
     """At each point, a model's outputs rise, or fall, with the chosen inputs.
 
     A row is the slope of one output in one input, with the sign that makes a violation positive.
-    Nothing is promised between the points.
+    Nothing is promised between listed points; for that, give a region.
 
     Examples:
         >>> import jax.numpy as jnp, constrax as cx
@@ -38,27 +44,31 @@ def monotonic_in(
 
     Args:
         model: `model(params, x)` for one vector x. It returns a number or an array.
-        points: Of shape (points, features), or a function from the batch to such an array. Points
-            of a batch are fresh at every step, so draw them with the data to cover a region.
+        points: Of shape (points, features); a function from the batch to such an array; or a
+            region, as in `for_all`, for all of its points.
         inputs: The positions in x; by default all.
         directions: "rising", "falling" or "free", for all of `inputs` or for each.
+        shape: The number of features, for a region that does not tell it.
     """
 
-    def build(table: jax.Array) -> Constraints:
-        chosen = _chosen(inputs, table)
+    def build(places: Places) -> Constraints:
+        chosen = _chosen(inputs, places)
         signs = np.array(as_signs(directions, len(chosen), f"the inputs {chosen.tolist()}"))
-        return per_row(Partial(_drops, model, chosen[signs != 0], signs[signs != 0]), table)
+        return _at_each(Partial(_drops, model, chosen[signs != 0], signs[signs != 0]), places)
 
     model = checks.function("model", model)
-    return _at(points, build)
+    return _at(points, shape, build)
 
 
-def convex_in(model: Model, points: Any, inputs: Inputs = None) -> Constraints:
+def convex_in(
+    model: Model, points: Any, inputs: Inputs = None, *, shape: int | None = None
+) -> Constraints:
     """At each point, a model's outputs are jointly convex in the chosen inputs.
 
     An output has two rows a point. One is minus the least eigenvalue of its Hessian. A ReLU network
     has a Hessian of zero, so the other asks that the tangent stay below the model, where the chosen
-    inputs take the next point's values. For a concave model, negate it.
+    inputs take the next point's values. On a region that is asked of all pairs of points, so the
+    worst point is a pair. For a concave model, negate it.
 
     The arguments are those of `monotonic_in`.
 
@@ -71,16 +81,28 @@ def convex_in(model: Model, points: Any, inputs: Inputs = None) -> Constraints:
         0.0 2.0
     """
 
-    def build(table: jax.Array) -> Constraints:
-        chosen = _chosen(inputs, table)
-        return per_row(Partial(_bends, model, chosen), (table, jnp.roll(table[:, chosen], -1, 0)))
+    def build(places: Places) -> Constraints:
+        chosen = _chosen(inputs, places)
+        if not isinstance(places, Region):
+            return per_row(Partial(_bends, model, chosen), (places, jnp.roll(places, -1, 0)))
+        if not places.is_box and len(chosen) < places.dimension:
+            raise ValueError(
+                "changing only some inputs of a point may leave a region that is not a box; give a "
+                "box, or leave inputs out"
+            )
+        return on_region(Partial(_bends, model, chosen), places.pairs())
 
     model = checks.function("model", model)
-    return _at(points, build)
+    return _at(points, shape, build)
 
 
 def lipschitz_in(
-    model: Model, points: Any, inputs: Inputs = None, *, constant: float = 1.0
+    model: Model,
+    points: Any,
+    inputs: Inputs = None,
+    *,
+    constant: float = 1.0,
+    shape: int | None = None,
 ) -> Constraints:
     """At each point, each output's gradient in the chosen inputs has a norm of at most `constant`.
 
@@ -93,15 +115,26 @@ def lipschitz_in(
         [4.]
     """
 
-    def build(table: jax.Array) -> Constraints:
-        return per_row(Partial(_steepness, model, _chosen(inputs, table), constant), table)
+    def build(places: Places) -> Constraints:
+        return _at_each(Partial(_steepness, model, _chosen(inputs, places), constant), places)
 
     model = checks.function("model", model)
     checks.scalar("constant", constant, at_least=0)
-    return _at(points, build)
+    return _at(points, shape, build)
 
 
-def _at(points: Any, build: Callable[[jax.Array], Constraints]) -> Constraints:
+def _at(points: Any, shape: int | None, build: Callable[[Places], Constraints]) -> Constraints:
+    if isinstance(points, Set):
+        region = Region.of(points, shape, "points")
+        if getattr(region.centre, "shape", None) != (region.dimension,):
+            raise ValueError(
+                "the points of the region must be vectors; give the box a bound for each feature, "
+                "or pass their number as shape="
+            )
+        return build(region)
+    if shape is not None:
+        raise ValueError("shape is for a region, and listed points have their own; leave it out")
+
     def checked(given: Any) -> Constraints:
         table = trees.widen(checks.real_array("points", given))
         if table.ndim != 2:
@@ -114,8 +147,12 @@ def _at(points: Any, build: Callable[[jax.Array], Constraints]) -> Constraints:
     return streamed(lambda batch: checked(points(batch))) if callable(points) else checked(points)
 
 
-def _chosen(inputs: Inputs, table: jax.Array) -> np.ndarray:
-    features = table.shape[1]
+def _at_each(fn: Partial, places: Places) -> Constraints:
+    return on_region(fn, places) if isinstance(places, Region) else per_row(fn, places)
+
+
+def _chosen(inputs: Inputs, places: Places) -> np.ndarray:
+    features = places.dimension if isinstance(places, Region) else places.shape[1]
     listed = range(features) if inputs is None else np.atleast_1d(inputs).tolist()
     if any(isinstance(index, bool) for index in listed):
         raise TypeError("inputs must be positions; for a mask, pass numpy.flatnonzero(mask)")
@@ -147,7 +184,7 @@ def _steepness(
 def _bends(
     model: Model, chosen: jax.Array, params: PyTree, row: tuple[jax.Array, jax.Array]
 ) -> jax.Array:
-    x, other = row
+    x, other = row[0], row[1][chosen]
     outputs, here = _restricted(model, chosen, params, x), x[chosen]
     hessians = jax.hessian(outputs)(here)
     # An eigenvector has no derivative where eigenvalues repeat, and the eigenvalue needs none.

@@ -1,6 +1,6 @@
 """Bounds that move during training."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import optax
 from jax.tree_util import Partial
 
 from constrax._core import checks
+from constrax._core.part import Part
 from constrax._core.types import PyTree, Rate, Scalar
-from constrax.constraints.base import Constraints, Pullback, Rows, Wrapper, check_family
+from constrax.constraints.base import Constraints, OnPart, Pullback, Rows, Wrapper, check_family
 from constrax.constraints.unions import Concatenation
 
 # Beyond the end of any schedule, with room left for a schedule's own arithmetic in int32.
@@ -85,3 +86,20 @@ class Scheduled(Wrapper):
         family, inner = self.family.near(params, inner)
         later = Clock(optax.safe_increment(clock.step))
         return self._replace(family=family, step=clock.step), (later, inner)
+
+
+def unwrapped(member: Constraints, kind: type) -> Any:
+    """A family of this kind, with `.on` and `with_bound` folded into its `fn`; or else None."""
+    if isinstance(member, OnPart) and (inner := unwrapped(member.family, kind)) is not None:
+        return inner._replace(fn=Partial(_on_part, member.part, inner.fn))
+    if isinstance(member, Scheduled) and (inner := unwrapped(member.family, kind)) is not None:
+        return inner._replace(fn=Partial(_above, member.bound, inner.fn))
+    return member if isinstance(member, kind) else None
+
+
+def _on_part(part: Part, fn: Partial, params: PyTree, *place: PyTree) -> PyTree:
+    return fn(part.get(params), *place)
+
+
+def _above(bound: jax.Array, fn: Partial, params: PyTree, *place: PyTree) -> PyTree:
+    return jax.tree.map(lambda output: output - bound, fn(params, *place))

@@ -1,0 +1,5 @@
+"""Constraints that hold at every point of a set.
+
+`geometry` has the set and draws from it, `search` climbs to where a function is largest, and
+`family` has `for_all` itself.
+"""
