@@ -161,17 +161,43 @@ class IndexedMultipliers(NamedTuple):
     indices: jax.Array
     values: jax.Array
 
-    def trimmed(self) -> "IndexedMultipliers":
-        """Without the zeros, if it is known where they are."""
-        if checks.is_traced(self) or self.values.ndim != 1:
-            return self
-        indices, values = jax.device_get(self)
-        return IndexedMultipliers(*jax.device_put((indices[values != 0], values[values != 0])))
+
+class PointMultipliers(NamedTuple):
+    """The multipliers of `constraints.for_all`. Those of all other points are 0.
+
+    Under `jit` the arrays have a fixed length, and entries whose value is 0 are padding.
+
+    Attributes:
+        points: Shaped as the constraint's function takes them, along a first axis.
+        outputs: Which of that function's numbers each belongs to, counted as they are laid flat.
+        values: One for each point.
+    """
+
+    points: PyTree
+    outputs: jax.Array
+    values: jax.Array
+
+
+def is_listed(node: Any) -> bool:
+    """Whether a node is the multipliers of some of a family's rows, with which those are."""
+    return isinstance(node, IndexedMultipliers | PointMultipliers)
+
+
+def trimmed(multipliers: PyTree) -> PyTree:
+    """Without the zeros among listed multipliers, if it is known where they are."""
+
+    def trim(node: Any) -> Any:
+        if not is_listed(node) or checks.is_traced(node) or node.values.ndim != 1:
+            return node
+        node = jax.device_get(node)
+        return jax.device_put(jax.tree.map(lambda field: field[node.values != 0], node))
+
+    return jax.tree.map(trim, multipliers, is_leaf=is_listed)
 
 
 def multiplier_values(multipliers: PyTree) -> list[jax.Array]:
-    """The arrays of values among the multipliers of some families, without any indices."""
-    return [leaf for leaf in jax.tree.leaves(multipliers) if leaf.dtype.kind == "f"]
+    """The arrays of values among the multipliers of some families, without indices or points."""
+    return [x.values if is_listed(x) else x for x in jax.tree.leaves(multipliers, is_listed)]
 
 
 class Result(Node):
@@ -189,7 +215,8 @@ class Result(Node):
         loss: The objective at the solution. From `run`, the loss alone, perhaps on a sample.
         multipliers: From `minimize` and `project`: one for each constraint, positive on an upper
             bound and negative on a lower one. Those of an indexed family have `indices` and
-            `values`. If one is concatenated with others, there is a tuple with an entry for each.
+            `values`, and those of a region `points`, `outputs` and `values`. If either is
+            concatenated with others, there is a tuple with an entry for each.
             From `run`: by name, if `constrain` was given names.
         violation: The worst violation of any constraint; from `run`, if it is given constraints or
             the loss returns them all. On data that can only be sampled it is a noisy estimate, from
@@ -207,6 +234,8 @@ class Result(Node):
         violations: The worst violation of each member of the constraints that has a name.
         method: From `minimize` and `project`: which method found the solution, as an int32 array.
             `method_name` has its name.
+        searched: Whether a constraint is on a region. Its violation is then the worst that a search
+            found, and `status` and `feasible` rest on that.
     """
 
     solution: PyTree
@@ -227,6 +256,7 @@ class Result(Node):
     smooth: jax.Array | None = None
     violations: dict[str, jax.Array] | None = None
     method: jax.Array | None = None
+    searched: bool = static(default=False)
 
     @property
     def status_name(self) -> Any:
@@ -278,6 +308,8 @@ class Result(Node):
             amount = self.violation.item()
             how = "a constraint is NaN" if np.isnan(amount) else f"it violates by {amount:.3g}"
             verdicts.append(f"The answer is infeasible: {how}.")
+        if self.searched:
+            verdicts.append("On a region this is as far as a search found; certify gives a proof.")
         if self.uneven_batches:
             verdicts.append(
                 f"{int(self.uneven_batches)} of the batches differed in shape from the first, as a "

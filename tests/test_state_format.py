@@ -45,6 +45,18 @@ def on_a_grid():
     return cx.constrain(optax.sgd(0.1), pairs.on("w"), checks=8)
 
 
+def below_a_line():
+    return cx.constraints.for_all(lambda w, t: w[0] * t - w[1] - 0.1, cx.sets.box(-1, 1)).on("w")
+
+
+def on_a_region():
+    return cx.constrain(optax.sgd(0.1), below_a_line(), checks=4)
+
+
+def drawing_from_a_region():
+    return optax.chain(cx.add_exact_penalty(below_a_line(), penalty=1.0), optax.sgd(0.1))
+
+
 def with_names():
     rows = cx.constraints.with_bound(catalogue.rows(), optax.linear_schedule(1.0, 0.0, 10))
     each = cx.constraints.per_batch(
@@ -62,9 +74,11 @@ OPTIMIZERS = {name: entry.build for name, entry in catalogue.CATALOGUE.items()} 
     "track_online": lambda: optax.chain(cx.track_online(catalogue.rows()), optax.sgd(0.1)),
     "constrain-batches": on_batches,
     "constrain-indexed": on_a_grid,
+    "constrain-region": on_a_region,
     "constrain-rates": on_rates,
     "constrain-names": with_names,
     "constrain-returned": on_residuals,
+    "draws": drawing_from_a_region,
     "warm_start": with_warm_start,
 }
 

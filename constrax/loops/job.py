@@ -18,6 +18,7 @@ from constrax._core.types import PyTree
 from constrax.algorithms.constrain.evaluation import value_and_grad
 from constrax.algorithms.constrain.residuals import final_rows, parts_of, state_that_returns
 from constrax.constraints import Constraints
+from constrax.constraints.regions.family import has_regions
 from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch
 from constrax.constraints.unions import names_of
@@ -46,6 +47,7 @@ class Pieces(Node):
         per_batch: Whether `tallies` takes data.
         names: Of the members whose violations are reported by name.
         is_measured: Whether `figures_on` and `tallies` cover all constraints.
+        searches: Whether any of those is on a region.
         stops: Whether a record can stop the run.
     """
 
@@ -59,6 +61,7 @@ class Pieces(Node):
     per_batch: bool = static()
     names: tuple[str, ...] = static()
     is_measured: bool = static()
+    searches: bool = static()
     stops: bool = static()
 
 
@@ -246,6 +249,7 @@ def _pieces(
         per_batch=job.constraints is not None and depends_on_batch(job.constraints),
         names=tuple(dict.fromkeys(name for name in (*given, *returned) if name is not None)),
         is_measured=job.constraints is not None or returns_all,
+        searches=has_regions(job.constraints),
         stops=job.stop_when is not None,
         **own,
     )

@@ -240,4 +240,5 @@ def finish(
         violation=None if overall is None else overall.violation,
         feasible=None if overall is None else overall.feasible(tol),
         divergence=Divergence.of(jnp.maximum(walker.halt, 0), walker.cursor.step + 1, "run"),
+        searched=pieces.searches,
     )

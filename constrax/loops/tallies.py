@@ -14,6 +14,7 @@ from constrax._core.types import PyTree
 from constrax.constraints import Constraints, Rows, scans
 from constrax.constraints.base import OnPart
 from constrax.constraints.grids import Indexed, as_grid
+from constrax.constraints.regions.family import as_for_all
 from constrax.constraints.residuals import returned_in
 from constrax.constraints.schedules import Scheduled
 from constrax.constraints.streams import depends_on_batch, streams_of
@@ -98,6 +99,9 @@ class Ruler(NamedTuple):
                 found[label] = Measured(rate[0], data).sums(rate[1])
             elif grid := as_grid(member):
                 found[label] = self._of_grid(grid, params)
+            elif whole := as_for_all(member):
+                # The trials of a tolerance keep the points, and need no search of their own.
+                found[label] = self._of_rows(whole.at_worst(params).evaluate, params, False)
             elif not returned_in(member):
                 can_be_means = is_sampled and depends_on_batch(member)
                 is_mean = means.of_family(member, params, data) if can_be_means else False

@@ -54,6 +54,8 @@ def safe_factor(squares: jax.Array) -> jax.Array:
 def scaled_norm(x: PyTree) -> tuple[jax.Array, jax.Array]:
     """`‖factor · x‖` and `factor`, a power of two for which that norm is safe to compute."""
     factor = safe_factor(total(jnp.square, jax.lax.stop_gradient(x)))
+    # Of constant zeros the factor is a constant too, which the compiler squares first: 0 · ∞.
+    factor = jnp.where(total(jnp.abs, jax.lax.stop_gradient(x)) == 0, 1, factor)
     return root(total(lambda leaf: jnp.square(leaf * factor), x)), factor
 
 

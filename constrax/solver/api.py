@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from constrax._compile import internals
+from constrax._compile import compiled, internals
 from constrax._core import checks, trees
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints
@@ -14,11 +14,11 @@ from constrax.constraints.unions import members_of, names_of
 from constrax.prox import Term
 from constrax.result import Result, Status, multiplier_values
 from constrax.sets import Set
-from constrax.solver import batches, checking
-from constrax.solver.derivatives.rule import differentiable
+from constrax.solver import checking
+from constrax.solver.derivatives import reduction
 from constrax.solver.generation import rounds
-from constrax.solver.generation.partition import Partition, has_grids
-from constrax.solver.model import watch
+from constrax.solver.generation.partition import Partition, is_unlisted
+from constrax.solver.model import pools, watch
 from constrax.solver.model.precision import full_products
 from constrax.solver.model.task import MAX_STEPS, Task
 from constrax.solver.pipeline import WarmStart
@@ -181,8 +181,8 @@ def check_optimality(
     if penalty is not None:
         checks.scalar("penalty", penalty, at_least=0)
     with full_products():
-        if has_grids(task):
-            report = _check_grids(Partition.of(task), multipliers)
+        if is_unlisted(task):
+            report = _check_unlisted(Partition.of(task), multipliers)
         else:
             given = None if multipliers is None else trees.flat(trees.as_floats(multipliers))
             report = _check(task, given)
@@ -233,27 +233,42 @@ def _watched(
 
 @full_products()
 def _solve(task: Task, start: WarmStart) -> Result:
-    if not has_grids(task):
-        return task.staged(lambda task: differentiable(batches.solve, task, start)[0])
+    if not is_unlisted(task):
+        return task.staged(lambda task: reduction.solve(task, start))[0]
     partition = Partition.of(task)
-    if not partition.traced():
+    if not partition.is_held_whole():
         return rounds.solve(partition, start)
-    given = start and (start[0], partition.spread(partition.given("warm_start", start[1])))
-    return partition.whole(lambda task: _solve(task, given))
+
+    def work(task: Task, y: jax.Array) -> tuple[Result, pools.Points]:
+        return task.staged(lambda task: reduction.solve(task, start and (start[0], y)))
+
+    return partition.whole(work, partition.given("warm_start", start and start[1]))
 
 
 def _check(task: Task, multipliers: jax.Array | None) -> Optimality:
     return task.staged(lambda task: checking.report(task, multipliers))
 
 
-def _check_grids(partition: Partition, multipliers: PyTree) -> Optimality:
+def _check_unlisted(partition: Partition, multipliers: PyTree) -> Optimality:
     """Without multipliers, those of the optimum are used, found by a solve from the point."""
     if multipliers is None:
         multipliers = _solve(partition.task, None).multipliers
     given = partition.given("multipliers", multipliers)
-    if not partition.traced():
+    if not partition.is_held_whole():
         return rounds.check(partition, given, _check)
-    return partition.whole(lambda task: _check(task, partition.spread(given)))
+
+    def work(task: Task, y: jax.Array) -> tuple[Optimality, pools.Points]:
+        points: pools.Points = ()
+        if partition.regions:
+            points, y = task.staged(lambda task: compiled.call(_searched, task, y))
+        return _check(task._replace(constraints=pools.moved(task.constraints, points)), y), points
+
+    return partition.whole(work, given)
+
+
+def _searched(task: Task, y: jax.Array) -> tuple[pools.Points, jax.Array]:
+    """The pools after a search at the task's own parameters, and the multipliers that remain."""
+    return pools.renewed(members_of(task.constraints), task.problem().like, y)
 
 
 def _smoothed(

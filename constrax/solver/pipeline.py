@@ -17,7 +17,7 @@ from constrax._linalg.tallies import peak
 from constrax.result import Method, Result
 from constrax.solver import plan
 from constrax.solver.generation import traced
-from constrax.solver.model import detection
+from constrax.solver.model import detection, pools
 from constrax.solver.model.outcome import Limits, Outcome, choose, merged
 from constrax.solver.model.precision import positive_or
 from constrax.solver.model.problem import Problem, Storage
@@ -52,7 +52,7 @@ def solve(task: Task, warm_start: WarmStart, *, sparse: bool = True) -> Solved:
     Without `sparse` no patterns are looked for, so that the programs do not depend on them.
     """
     at_once = checks.is_traced(task, warm_start) or internals.transformed()
-    sparse = sparse and task.working_set is None
+    sparse = sparse and task.working_set is None and not pools.of(task.constraints)
     later = sparse and task.loss is None and not at_once
     sparsity = detection.sparsity_of(task) if sparse and not later else None
     call = functools.partial(compiled.call, quick=task.is_tiny())
@@ -73,7 +73,8 @@ def _begin(
     """The first `count` stages of the plan, or all."""
     problem = task.problem()
     stages = plan.of(problem, task.working_set, None if sparsity is None else sparsity.cost)
-    pending = Verdict.pending(first_guess(problem, warm_start))
+    guess = first_guess(problem, warm_start)._replace(points=pools.points_of(problem.smooth))
+    pending = Verdict.pending(guess)
     return _run(task, problem, sparsity, pending, stages[:count], True)._replace(stages=stages)
 
 
@@ -126,7 +127,7 @@ def propose(
     problem: Problem, start: Outcome, limits: Limits, stage: Stage, sparsity: Sparsity | None = None
 ) -> tuple[Outcome, jax.Array | None]:
     """Runs one stage. One with a working set also gives the values of all rows at its end."""
-    problem = dataclasses.replace(problem, max_products=stage.max_products)
+    problem = dataclasses.replace(pools.at(problem, start.points), max_products=stage.max_products)
     if stage.method is Method.AUGMENTED_LAGRANGIAN:
         start = start._replace(x=_first_point(problem, start.x))
     elif stage.method is Method.INTERIOR_POINT or stage.slots:
@@ -134,7 +135,8 @@ def propose(
 
     def method(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
         problem = stored(problem, stage.storage, start.x, sparsity)
-        return plan.METHODS[stage.method](problem, start, limits)
+        outcome = plan.METHODS[stage.method](problem, start._replace(points=()), limits)
+        return outcome._replace(points=start.points)
 
     if stage.slots:
         return traced.solve(problem, start, limits, stage.slots, method)

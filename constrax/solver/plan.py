@@ -17,6 +17,7 @@ from constrax.solver.methods import (
     interior,
 )
 from constrax.solver.methods.first_order import hildreth, pdhg
+from constrax.solver.model import pools
 from constrax.solver.model.outcome import Solve
 from constrax.solver.model.problem import Problem, Storage
 from constrax.solver.model.storage import FEW_ENTRIES, SMALL
@@ -37,6 +38,8 @@ METHODS: dict[Method, Solve] = {
 _MAX_DENSE, _MAX_ENTRIES = 4096, 2**25
 # A working set has four slots for each variable, as one each can be active, and at least so many.
 _SLOTS_PER_VARIABLE, _LEAST_SLOTS = 4, 256
+# A region needs twice as many: a point at which it binds may be held as two, one on either side.
+_REGION_SLOTS_PER_VARIABLE = 8
 # A scan of very many rows costs more than a larger working set, which saves scans.
 _ROWS_PER_SLOT, _MOST_EXTRA_SLOTS = 500, 2048
 # A working set pays if the rows outnumber its slots by this factor, for a small problem or a large.
@@ -90,6 +93,8 @@ def of(problem: Problem, requested: int | None, sparse_cost: float | None) -> tu
     """
     if problem.has_closed_form:
         return (Stage(Method.CLOSED_FORM),)
+    if pools.of(problem.smooth):
+        return _for_regions(problem, requested)
     stages = _without_sparsity(problem, requested)
     if sparse_cost is None or requested:
         return stages
@@ -130,6 +135,22 @@ def _without_sparsity(problem: Problem, requested: int | None) -> tuple[Stage, .
     if not fits and not problem.terms and problem.box is not None and not problem.quadratic:
         stages.append(Stage(Method.INTERIOR_POINT, storage))
     return tuple(stages)
+
+
+def _for_regions(problem: Problem, requested: int | None) -> tuple[Stage, ...]:
+    """Only a stage with a working set searches. The last, on all rows of the pools, finds rays."""
+    width = problem.target.size
+    fits = width <= _MAX_DENSE and problem.size * width <= _MAX_ENTRIES
+    last = Stage(Method.AUGMENTED_LAGRANGIAN, Storage.DENSE if fits else Storage.MATRIX_FREE)
+    stages = last._replace(slots=region_slots(width, requested)), last
+    if not fits or problem.terms:
+        return stages
+    return stages[0]._replace(method=Method.INTERIOR_POINT), *stages
+
+
+def region_slots(width: int, requested: int | None) -> int:
+    """The size of the working set of a problem with a region, and with so many variables."""
+    return requested or min(max(_REGION_SLOTS_PER_VARIABLE * width, _LEAST_SLOTS), _MAX_DENSE)
 
 
 def _slots(problem: Problem, requested: int | None) -> int | None:

@@ -9,7 +9,7 @@ import optax
 
 from constrax._core import trees
 from constrax._core.types import PyTree
-from constrax.result import IndexedMultipliers
+from constrax.result import is_listed, trimmed
 from constrax.transforms.common import Tally
 
 
@@ -64,8 +64,9 @@ def multipliers(state: PyTree) -> PyTree:
     """The multipliers in a state, one for each constraint; those of several transforms in order.
 
     A multiplier is positive on an upper bound or a `<= 0` constraint, negative on a lower bound.
-    Those of an indexed family have `indices` and `values`. If there are others beside it, the
-    result is a tuple with an entry for each family.
+    Those of an indexed family have `indices` and `values`, and those of a region have `points`,
+    `outputs` and `values`. If there are others beside either, the result is a tuple with an entry
+    for each family.
 
     If `constrain` was given families with names, the result is a dictionary by name, and each entry
     has the shape of its family's output.
@@ -81,15 +82,15 @@ def multipliers(state: PyTree) -> PyTree:
     """
     offered = [node.multipliers for node in offering(state, "multipliers")]
     if any(isinstance(entry, dict) for entry in offered):
-        return jax.tree.map(_trimmed, _merged(offered), is_leaf=_is_indexed)
-    found = jax.tree.leaves(offered, is_leaf=_is_indexed)
+        return trimmed(_merged(offered))
+    found = jax.tree.leaves(offered, is_leaf=is_listed)
     if not found:
         raise ValueError(
             "state holds no multipliers; constrain, the Lagrangian transforms and clipped_ogd keep "
             "them (for batch-dependent constraints, only if size= is given)"
         )
-    if any(map(_is_indexed, found)):
-        found = [*map(_trimmed, found)]
+    if any(map(is_listed, found)):
+        found = trimmed(found)
         return found[0] if len(found) == 1 else tuple(found)
     return jnp.concatenate(found, axis=-1)
 
@@ -182,14 +183,6 @@ def _merged(offered: list[Any]) -> dict[str, PyTree]:
         for name, value in entry.items() if isinstance(entry, dict) else [(str(place), entry)]:
             merged[f"{place}/{name}" if name in merged else name] = value
     return merged
-
-
-def _trimmed(entry: Any) -> Any:
-    return entry.trimmed() if _is_indexed(entry) else entry
-
-
-def _is_indexed(node: Any) -> bool:
-    return isinstance(node, IndexedMultipliers)
 
 
 def _is_masked(node: Any) -> bool:

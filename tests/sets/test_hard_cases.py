@@ -168,3 +168,8 @@ def test_isotonic_matches_scipy(direction):
     wanted = [isotonic_regression(row, increasing=direction == "rising").x for row in rows]
     np.testing.assert_allclose(y, wanted, atol=1e-5)
     assert np.all(np.diff(y) * (1 if direction == "rising" else -1) >= 0)
+
+
+def test_constant_zeros_project_under_jit():
+    nearest = jax.jit(lambda radius: sets.l2_ball(radius).project(jnp.zeros(4)))(2.0)
+    np.testing.assert_array_equal(nearest, 0)

@@ -7,7 +7,7 @@ that matter. `docs/algorithms.md` gives the whole rule.
 `api` holds a step from end to end, and `gradient` the sequence that every family goes through:
 check it, measure it if that is due (`measurement`), and penalize it (`penalty`). What differs
 between kinds of family is in the rules, among which `members` chooses:
- `whole`, `estimated`, `examples`, `working_set` and `pool`.
+ `whole`, `estimated`, `examples`, `working_set`, `pool` and `climbing`.
 `evaluation` runs the first half of that sequence inside the loss's own backward pass.
 """
 

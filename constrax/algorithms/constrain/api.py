@@ -72,7 +72,7 @@ def constrain(
             family, or 8√m of m if that is more. A family that can only be evaluated whole, such as
             `inequality(fn)`, is checked whole regardless. Of an indexed family's checks, half go
             to the rows that it keeps, which must be more than are active; the default allows for
-            that.
+            that. A region gets 256 points, of which half are kept and half are fresh.
         average: False saves the two copies of the parameters that the average takes. The answer is
             then the last point, so let the learning rate decay.
         axis_name: The mapped axes whose replicas train one model, each on its part of the batch.

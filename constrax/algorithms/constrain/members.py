@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from constrax._core import trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.climbing import Climbing
 from constrax.algorithms.constrain.estimated import Estimated
 from constrax.algorithms.constrain.evaluation import Evaluation
 from constrax.algorithms.constrain.examples import Examples, check_new_rows
@@ -25,6 +26,7 @@ from constrax.constraints import Constraints
 from constrax.constraints.base import Picked
 from constrax.constraints.grids import as_grid
 from constrax.constraints.proxies import Proxied
+from constrax.constraints.regions.family import as_for_all
 from constrax.constraints.residuals import Returned, returned_in
 from constrax.constraints.schedules import Clock, Scheduled
 from constrax.constraints.streams import (
@@ -184,6 +186,8 @@ def start(
             return None
         if grid := as_grid(family):
             return Pool.start(grid, checks and allowed.get(i, max(size, FEWEST_CHECKS)), params)
+        if whole := as_for_all(family):
+            return Climbing.start(whole, allowed.get(i), params, draws.fork(i))
         if size > allowed.get(i, size):
             return WorkingSet.start(size, allowed[i], params, draws.fork(i))
         is_noisy = member.sees_batch or trees.find(family, lambda f: isinstance(f, Proxied))
@@ -219,14 +223,17 @@ def _allowed_checks(
     members: list[Member], sizes: list[int | None], params: PyTree, checks: int | None
 ) -> dict[int, int]:
     """The checks a step of each member that can be checked in part, by its place."""
+    regions = [i for i, member in enumerate(members) if as_for_all(member.family)]
     divisible = {
         i: size
         for i, (member, size) in enumerate(zip(members, sizes, strict=True))
-        if size and size > (checks // len(sizes) if checks else _LEAST_CHECKS)
+        if size and size > (checks // len(sizes) if checks else _LEAST_CHECKS) and i not in regions
         if not member.sees_batch and (as_grid(member.family) or _has_subsets(member.family, params))
     }
     if checks is None:
         return {i: _default_checks(members[i].family, m, params) for i, m in divisible.items()}
+    # A region has more rows than any budget.
+    divisible |= dict.fromkeys(regions, checks)
     whole = sum(size or 0 for i, size in enumerate(sizes) if i not in divisible)
     return _shares(checks - whole, divisible)
 

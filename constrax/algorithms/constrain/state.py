@@ -8,6 +8,7 @@ import optax
 
 from constrax._core import trees
 from constrax._core.types import PyTree
+from constrax.algorithms.constrain.climbing import Climbing
 from constrax.algorithms.constrain.estimated import Estimated
 from constrax.algorithms.constrain.examples import Examples
 from constrax.algorithms.constrain.penalty import Outcome
@@ -19,7 +20,7 @@ from constrax.constraints.unions import labels
 from constrax.transforms.averaging import RecentAverageState
 from constrax.transforms.common import Tally
 
-Rule: TypeAlias = Whole | Estimated | Examples | WorkingSet | Pool | None
+Rule: TypeAlias = Whole | Estimated | Examples | WorkingSet | Pool | Climbing | None
 """One member's multipliers, and what sets its penalty. None if it has no rows, or new ones."""
 
 
@@ -119,14 +120,14 @@ class ConstrainState(NamedTuple):
 
     @property
     def multipliers(self) -> PyTree:
-        """What `constrax.multipliers` returns: with an indexed family, a list by member."""
+        """What `constrax.multipliers` returns: with a grid or a region, a list by member."""
         members, worst = trees.unboxed((self.members, self.worst_violation))
         entries, none = [*map(opened, members)], jnp.zeros((*worst.shape, 0), worst.dtype)
         found = [_reported(rule, named, none) for _, named, rule in entries]
         names = [name for name, _, _ in entries]
         if any(name is not None for name in names):
             return dict(zip(labels(names), found, strict=True))
-        if any(isinstance(rule, Pool) for _, _, rule in entries):
+        if any(isinstance(rule, Pool | Climbing) for _, _, rule in entries):
             return found
         return jnp.concatenate([none, *found], axis=-1)
 
@@ -153,7 +154,7 @@ class ConstrainState(NamedTuple):
 
 
 def _reported(rule: Rule, named: Named | None, none: jax.Array) -> PyTree:
-    if isinstance(rule, Pool):
+    if isinstance(rule, Pool | Climbing):
         return rule.listed()
     if rule is None or (means := rule.mean_multipliers) is None:
         return none

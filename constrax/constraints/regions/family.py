@@ -123,7 +123,10 @@ class ForAll(Constraints):
 
     def at(self, params: PyTree, point: jax.Array) -> jax.Array:
         """All outputs at a flat point."""
-        return as_outputs(self.fn(params, self.region.shaped(point)), params)
+        outputs = as_outputs(self.fn(params, self.region.shaped(point)), params)
+        if not outputs.size:
+            raise ValueError("fn returns no numbers, so there is nothing to hold on the region")
+        return outputs
 
     def size(self, params: PyTree) -> int:
         params = trees.as_floats(params)
@@ -137,32 +140,30 @@ class ForAll(Constraints):
 
     def starts_each(self, params: PyTree) -> int:
         """The starts of a search, for each output."""
-        shared = max(_MOST_STARTS // max(self.size(params), 1), _FEWEST_STARTS)
+        shared = max(_MOST_STARTS // self.size(params), _FEWEST_STARTS)
         return self.starts or min(_STARTS, shared)
 
-    def searched(self, params: PyTree) -> tuple[Climbers, Climbers]:
-        """Where the points of a search start and where they end. Neither has a derivative."""
+    def searched(self, params: PyTree) -> Climbers:
+        """Local maxima, `starts_each` for each output in turn. They have no derivative."""
         family, params = jax.lax.stop_gradient((self, params))
         fn, count = functools.partial(family.at, params), family.starts_each(params)
-        start = search.starts(fn, family.region, count, trees.working_dtype(params))
-        return jax.lax.stop_gradient((start, search.climbed(fn, family.region, start, count)))
+        found = search.maxima(fn, family.region, count, trees.working_dtype(params))
+        return jax.lax.stop_gradient(found)
 
     def worst(self, params: PyTree) -> Worst:
         """See `worst_point`."""
-        if not self.size(params):
-            raise ValueError("fn returns no numbers, so no point is the worst")
         peaks = compiled.call(_peaks, self, params)
         found = peaks.chosen(reductions.first_largest(peaks.values))
         return Worst(self.region.shaped(found.points), found.values, found.outputs)
 
     def evaluate(self, params: PyTree) -> Rows:
         """By Danskin's theorem, a maximum has the derivative of the point that attains it."""
-        if not self.size(params):
-            return Rows(jnp.zeros(0, trees.working_dtype(params)))
-        if self.step is not None:
-            return self._drawn(params).evaluate(params)
+        return (self.at_worst if self.step is None else self._drawn)(params).evaluate(params)
+
+    def at_worst(self, params: PyTree) -> "AtPoints":
+        """Each output at the worst point that a search finds for it."""
         peaks = compiled.call(_peaks, self, params)
-        return AtPoints(self, self._held(peaks), peaks.outputs).evaluate(params)
+        return AtPoints(self, self._held(peaks), peaks.outputs)
 
     def warm_start(self, params: PyTree) -> PyTree:
         return jnp.zeros((), jnp.uint32)
@@ -187,7 +188,10 @@ class ForAll(Constraints):
         """Points that project onto these local maxima, from outside where they are on a face."""
         steepest = jnp.max(jnp.abs(peaks.slopes), axis=1, keepdims=True)
         push = _PUSH * self.region.radii[None] * peaks.slopes / jnp.where(steepest > 0, steepest, 1)
-        return jax.lax.stop_gradient(peaks.points + push.astype(peaks.points.dtype))
+        beyond = peaks.points + push.astype(peaks.points.dtype)
+        return jax.lax.stop_gradient(
+            peaks.points + (beyond - jax.vmap(self.region.project)(beyond))
+        )
 
     def _any_point(self, params: PyTree) -> jax.Array:
         return jnp.zeros(self.region.dimension, trees.working_dtype(params))
@@ -225,4 +229,4 @@ def has_regions(constraints: PyTree) -> bool:
 
 def _peaks(family: ForAll, params: PyTree) -> Climbers:
     """The best point for each output."""
-    return search.best(family.searched(params)[1], family.starts_each(params))
+    return search.best(family.searched(params), family.starts_each(params))

@@ -2,7 +2,9 @@
 
 The starts are the best of a sample, and the points of a regular grid that beat their neighbours, as
 in the topographical method of Törn and Viitanen (1992). Each climbs by the spectral projected
-gradient method of Birgin, Martínez and Raydan (2000), and keeps only the steps that gain.
+gradient method of Birgin, Martínez and Raydan (2000), and keeps only the steps that gain. In a box
+each coordinate also learns a scale, by the rule of Jacobs (1988): a trained network's violations
+lie along narrow ridges, on which plain ascent stalls.
 """
 
 from collections.abc import Callable
@@ -24,14 +26,34 @@ Outputs: TypeAlias = Callable[[jax.Array], jax.Array]
 _SAMPLES_PER_START = 16
 # A climb in one dimension ends in ten steps. These are for narrow ridges in many.
 _STEPS = 80
-# The first step, in radii, is about half the spacing of the sample, and at most this.
-_LONGEST_FIRST_STEP = 0.1
+# The first step, in radii. Longer ones leave the peak that a start was chosen for.
+_FIRST_STEP = 0.1
 # Where the slope does not flatten, a step that gained is doubled. One that lost is cut by more.
 _GROWTH, _CUT = 2.0, 0.25
 # On a face nearly all of a step may point outwards, so it can be this many radii long.
 _LONGEST_STEP = 1e3
+# A coordinate's scale grows by the first factor while its slope keeps its sign, and else shrinks by
+# the second. It stays above this share of the largest, so that it can recover.
+_STEADY, _TURNED, _LEAST_SCALE = 1.5, 0.5, 1e-3
 # Scores, in float32, that rank a grid's other points below its peaks.
 _LEAST_PEAK = -1e30
+
+
+class Stride(NamedTuple):
+    """How each of some points takes its next step.
+
+    Attributes:
+        lengths: In radii, before the step is projected.
+        scales: A factor on the slope for each coordinate, at most 1.
+    """
+
+    lengths: jax.Array
+    scales: jax.Array
+
+    @classmethod
+    def first(cls, points: jax.Array, longest: float = _FIRST_STEP) -> "Stride":
+        """Of points that have not moved yet."""
+        return cls(jnp.full(len(points), longest, points.dtype), jnp.ones_like(points))
 
 
 class Climbers(NamedTuple):
@@ -62,24 +84,41 @@ class Climbers(NamedTuple):
         slopes = jnp.where(jnp.isfinite(table[:, :-1]), table[:, :-1], 0)
         return cls(points, outputs, table[:, -1], slopes)
 
-    def trials(self, region: Region, lengths: jax.Array, draws: Draws) -> jax.Array:
-        """The points that steps of these lengths, in radii, lead to.
+    def trials(self, region: Region, stride: Stride, draws: Draws) -> jax.Array:
+        """Where the next steps lead.
 
-        Where there is no slope, as in the derivative of a ReLU network, they go anywhere.
+        With no slope to follow, as in the derivative of a ReLU network, they go anywhere.
         """
-        steepest = jnp.max(jnp.abs(self.slopes), axis=1, keepdims=True)
-        anywhere = region.directions(draws, len(lengths)).astype(steepest.dtype)
-        directions = jnp.where(steepest > 0, self.slopes / steepest, anywhere)
-        moves = lengths[:, None] * directions * region.radii[None].astype(steepest.dtype)
+        steepest = self._steepest(stride.scales)[:, None]
+        anywhere = region.directions(draws, len(steepest)).astype(steepest.dtype)
+        directions = jnp.where(steepest > 0, stride.scales * self.slopes / steepest, anywhere)
+        moves = stride.lengths[:, None] * directions * region.radii[None].astype(steepest.dtype)
         return jax.vmap(region.project)(self.points + moves)
+
+    def after(self, tried: "Climbers", region: Region, stride: Stride) -> tuple["Climbers", Stride]:
+        """At the trials that are higher or NaN, and the strides that those suggest."""
+        gained = ~(tried.values <= self.values) & ~jnp.isnan(self.values)
+        move, scales = region.scaled(tried.points - self.points), stride.scales
+        if region.is_box:
+            has_turned = jnp.sign(self.slopes) * jnp.sign(tried.slopes) < 0
+            scales *= jnp.where(has_turned, _TURNED, jnp.where(move != 0, _STEADY, 1))
+            scales = jnp.maximum(scales / jnp.max(scales, axis=1, keepdims=True), _LEAST_SCALE)
+        # Barzilai and Borwein's step, from the curvature along the last one.
+        flattening = jnp.sum(move * (self.slopes - tried.slopes), axis=1)
+        secant = jnp.sum(move**2 / scales, axis=1) / flattening * tried._steepest(scales)
+        longer = jnp.where((flattening > 0) & (secant > 0), secant, _GROWTH * stride.lengths)
+        lengths = jnp.where(gained, jnp.minimum(longer, _LONGEST_STEP), _CUT * stride.lengths)
+        # A shorter step would never leave a plateau.
+        lengths = jnp.where(self._steepest(scales) > 0, lengths, _FIRST_STEP)
+        moved = (by_row(gained, *pair) for pair in zip(tried, self, strict=True))
+        return Climbers(*moved), Stride(lengths, scales)
 
     def chosen(self, places: jax.Array) -> "Climbers":
         """Some of them."""
         return Climbers(*(field[places] for field in self))
 
-    def where(self, flags: jax.Array, others: "Climbers") -> "Climbers":
-        """These where the flag holds, and the others elsewhere."""
-        return Climbers(*(by_row(flags, *pair) for pair in zip(self, others, strict=True)))
+    def _steepest(self, scales: jax.Array) -> jax.Array:
+        return jnp.max(jnp.abs(scales * self.slopes), axis=1)
 
 
 def by_row(flags: jax.Array, this: jax.Array, that: jax.Array) -> jax.Array:
@@ -87,7 +126,12 @@ def by_row(flags: jax.Array, this: jax.Array, that: jax.Array) -> jax.Array:
     return jnp.where(flags.reshape(-1, *(1,) * (this.ndim - 1)), this, that)
 
 
-def starts(fn: Outputs, region: Region, count: int, dtype: np.dtype) -> Climbers:
+def maxima(fn: Outputs, region: Region, count: int, dtype: np.dtype) -> Climbers:
+    """`count` local maxima for each output in turn, not all distinct."""
+    return climbed(fn, region, _starts(fn, region, count, dtype), count)
+
+
+def _starts(fn: Outputs, region: Region, count: int, dtype: np.dtype) -> Climbers:
     """`count` promising points for each output in turn. They are the same at every call."""
     size, draws = _SAMPLES_PER_START * count, Draws.at(jnp.zeros(2, jnp.uint32), 1)
     length = int((size + 0.5) ** (1 / region.dimension))
@@ -130,25 +174,16 @@ def _is_peak(scores: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def climbed(fn: Outputs, region: Region, start: Climbers, count: int) -> Climbers:
-    """Each at a local maximum, or at a NaN. `count` is that of `starts`."""
-    first = min((_SAMPLES_PER_START * count) ** (-1 / region.dimension), _LONGEST_FIRST_STEP)
+    """Each at a local maximum, or at a NaN. `count` is that of `maxima`."""
+    spacing = (_SAMPLES_PER_START * count) ** (-1 / region.dimension)
 
-    def step(index: jax.Array, carry: tuple[Climbers, jax.Array]) -> tuple[Climbers, jax.Array]:
-        old, lengths = carry
-        trials = old.trials(region, lengths, Draws.at(jnp.ones(2, jnp.uint32), index))
-        new = Climbers.at(fn, region, trials, old.outputs)
-        gained = ~(new.values <= old.values) & ~jnp.isnan(old.values)
-        # Barzilai and Borwein's step, from the curvature along the last one.
-        move = region.scaled(new.points - old.points)
-        flattening = jnp.sum(move * (old.slopes - new.slopes), axis=1)
-        secant = jnp.sum(move**2, axis=1) / flattening * jnp.max(jnp.abs(new.slopes), axis=1)
-        longer = jnp.where((flattening > 0) & (secant > 0), secant, _GROWTH * lengths)
-        lengths = jnp.where(gained, jnp.minimum(longer, _LONGEST_STEP), _CUT * lengths)
-        # With no slope to follow, a shorter step would never leave the plateau.
-        lengths = jnp.where(jnp.any(old.slopes != 0, axis=1) | gained, lengths, first)
-        return new.where(gained, old), lengths
+    def step(index: jax.Array, carry: tuple[Climbers, Stride]) -> tuple[Climbers, Stride]:
+        old, stride = carry
+        trials = old.trials(region, stride, Draws.at(jnp.ones(2, jnp.uint32), index))
+        return old.after(Climbers.at(fn, region, trials, old.outputs), region, stride)
 
-    return jax.lax.fori_loop(0, _STEPS, step, (start, jnp.full_like(start.values, first)))[0]
+    stride = Stride.first(start.points, min(spacing, _FIRST_STEP))
+    return jax.lax.fori_loop(0, _STEPS, step, (start, stride))[0]
 
 
 def best(found: Climbers, count: int) -> Climbers:

@@ -15,14 +15,14 @@ from constrax.solver.derivatives import sensitivity
 from constrax.solver.model.precision import full_products
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.task import Task
-from constrax.solver.pipeline import Solved, WarmStart
+from constrax.solver.pipeline import Solved
 
 Point: TypeAlias = tuple[jax.Array, jax.Array]
 """x, and the multipliers of all outputs."""
 
 
 def differentiable(
-    solve: Callable[[Task, WarmStart], Solved], task: Task, start: WarmStart
+    solve: Callable[[Task, Any], Solved], task: Task, start: PyTree
 ) -> tuple[Result, Point]:
     """`solve(task, start)`, with derivatives that come from the optimality conditions.
 
@@ -31,7 +31,7 @@ def differentiable(
 
     # JAX may trace these two long after the call, outside its settings.
     @full_products()
-    def call(given: tuple[Task, WarmStart]) -> tuple[Result, Point]:
+    def call(given: tuple[Task, PyTree]) -> tuple[Result, Point]:
         solved = solve(*given)
         return solved.result, (solved.verdict.x, solved.verdict.y)
 
@@ -46,7 +46,7 @@ def differentiable(
 
 
 def _tangents(
-    given: tuple[Task, WarmStart],
+    given: tuple[Task, PyTree],
     tangents: list[Any],
     point: Point,
     status: jax.Array,

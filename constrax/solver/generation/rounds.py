@@ -21,9 +21,7 @@ from constrax.solver.generation.relaxation import Relaxation
 from constrax.solver.generation.search import Rows, Scanner
 from constrax.solver.methods.first_order.periods import ACCEPTED
 from constrax.solver.model import watch
-from constrax.solver.model.outcome import Claim, Outcome, Ray
-from constrax.solver.model.precision import rounding
-from constrax.solver.model.problem import INFINITE_BOUND
+from constrax.solver.model.outcome import Claim, Outcome
 from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved, WarmStart
 from constrax.solver.verdict.optimality import Optimality
@@ -124,7 +122,8 @@ class _Loop:
                 return None
         worst = self._violated(relative=True)
         if outcome.claim == Claim.UNBOUNDED:
-            blocking = self._violated(_far_along(outcome.ray, x), relative=True)
+            far = trees.unflat(outcome.ray.far_from(trees.flat(x)), x)
+            blocking = self._violated(far, relative=True)
             worst = {i: rows.joined(blocking[i].without(rows)) for i, rows in worst.items()}
         self.fresh = {i: rows.chosen(rows.values > self.aim) for i, rows in worst.items()}
         return worst
@@ -165,9 +164,3 @@ def check(
 
 def _worst(rows: Rows) -> float:
     return max(found.worst for found in rows.values())
-
-
-def _far_along(ray: Ray, like: PyTree) -> PyTree:
-    """A point of the ray that is so far out that only a row's slope along it counts."""
-    step = ray.direction / jnp.max(jnp.abs(ray.direction))
-    return trees.unflat(trees.flat(like) + step * (INFINITE_BOUND / rounding(step)), like)

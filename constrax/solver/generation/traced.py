@@ -1,8 +1,11 @@
-"""Constraint generation for a stored family, in one compiled loop.
+"""Constraint generation for a stored family or a region, in one compiled loop.
 
 Each round keeps the rows that have multipliers and adds the most violated others. An answer for the
 working set that violates no other row answers the whole problem, and a working set that is
 infeasible proves the whole to be. Rows are dropped, so no bound on the rounds is proved.
+
+A region is a stored family whose rows outside the working set are renewed by a search in each
+round: see `exchange`.
 """
 
 from typing import NamedTuple
@@ -12,9 +15,19 @@ import jax.numpy as jnp
 
 from constrax._core import reductions, selection
 from constrax._core.control import run_if
-from constrax._linalg.operators import probed_norms
+from constrax._linalg.operators import probe, probed_norms
 from constrax._linalg.tallies import peak, tally, total
-from constrax.solver.model.outcome import Claim, Limits, Outcome, Solve, first_that_holds, is_one_of
+from constrax.solver.generation import exchange
+from constrax.solver.model import pools
+from constrax.solver.model.outcome import (
+    Claim,
+    Limits,
+    Outcome,
+    Solve,
+    choose,
+    first_that_holds,
+    is_one_of,
+)
 from constrax.solver.model.precision import horizon, ratio
 from constrax.solver.model.problem import Problem
 from constrax.solver.verdict import kkt
@@ -33,6 +46,8 @@ _CHEAP_SCAN = 100
 _UNWEIGHED_ROUNDS = 8
 # While x moves, the other rows must hold to this share of the aim.
 _WHILE_MOVING = 0.01
+# With a region, so many of the first rounds may stall and begin again.
+_RETRIES = 2
 
 
 class _Round(NamedTuple):
@@ -43,6 +58,7 @@ class _Round(NamedTuple):
         indices: The rows in the working set; the family's size marks an empty slot.
         safe: The last x at which all rows were finite.
         moved: Whether the last solve moved x by more than `tol`.
+        biased: Whether a region's refinement bore on its answer.
         crowded: How often more rows had multipliers than could be kept.
         size: The largest entry of x after the first round, or of the first x.
         values: Of all rows, once the loop is done.
@@ -52,6 +68,7 @@ class _Round(NamedTuple):
     indices: jax.Array
     safe: jax.Array
     moved: jax.Array
+    biased: jax.Array
     rounds: jax.Array
     crowded: jax.Array
     size: jax.Array
@@ -60,36 +77,54 @@ class _Round(NamedTuple):
 
 
 def solve(
-    problem: Problem, start: Outcome, limits: Limits, slots: int, method: Solve
+    whole: Problem, start: Outcome, limits: Limits, slots: int, method: Solve
 ) -> tuple[Outcome, jax.Array]:
     """Solves with `slots` rows at a time, and gives the values of all rows at the end.
 
     It is `STALLED` if the slots prove too few.
     """
-    height = problem.rows
-    keep = min(slots // 2, max(slots // 4, 2 * problem.target.size))
+    height, has_regions = whole.rows, bool(start.points)
+    keep = min(slots // 2, max(slots // 4, 2 * whole.target.size))
     inexact = _INEXACT_ROUNDS if height <= _CHEAP_SCAN * slots else 1
 
     def play(state: _Round) -> _Round:
         outcome, indices = state.outcome, state.indices
         x, (y, others) = outcome.x, jnp.split(outcome.y, [slots])
+        problem, refinement = exchange.searched(
+            pools.at(whole, outcome.points), x, (indices, y), state.rounds, limits.tol
+        )
+        outcome = outcome._replace(points=pools.points_of(problem.smooth))
         rows = problem.family.evaluate(problem.tree(x))
         values = rows.values()
         inside = values.at[indices].get(mode="fill", fill_value=-jnp.inf)
-        outside = values.at[indices].set(-jnp.inf, mode="drop")
-        worst = reductions.largest(outside)
-        scores, error = _weighed(problem, state, outside, worst, rows.output, limits)
+        # The method has met the rows of the working set, unless a search has moved them since.
+        unmet = values if has_regions else values.at[indices].set(-jnp.inf, mode="drop")
+        worst = reductions.largest(unmet)
+        scores, error = _weighed(problem, state, unmet, worst, rows.output, limits)
         # A row that is just within `tol` can hide a larger error of x, so rounds go on while x
         # moves.
-        feasible = error <= jnp.where(state.moved, _WHILE_MOVING * limits.aim, limits.tol)
-        crowded = (total(jnp.sign(jnp.abs(y))) > keep) & ~feasible
-        state = state._replace(crowded=state.crowded + crowded, values=values)
+        aim = jnp.fmax(limits.aim, outcome.error) if has_regions else _WHILE_MOVING * limits.aim
+        feasible = (error <= jnp.where(state.moved, aim, limits.tol)) & ~state.biased
+        if has_regions:
+            # The worst rows at the first x may all lie on one side of the answer.
+            scores = jnp.where(state.rounds == 0, probe(scores, 0), scores)
+            scores = scores.at[indices].set(-jnp.inf, mode="drop")
+        else:
+            # Many rows may share the multiplier of a region's peak, and need not all be kept.
+            crowded = (total(jnp.sign(jnp.abs(y))) > keep) & ~feasible
+            state = state._replace(crowded=state.crowded + crowded)
+        state = state._replace(values=values)
         claim = _claim(state, feasible, error, limits)
+        # Where a round has run off, the search finds the points that it should have held.
+        retries = has_regions and (claim == Claim.STALLED) & (worst > 0) & (
+            state.rounds <= _RETRIES
+        )
+        claim, refinement = jnp.where(retries, Claim.RUNNING, claim), refinement.unless(retries)
 
         def finish() -> _Round:
             # Its errors are those of the working set alone.
-            whole = outcome._replace(infeasibility=jnp.full_like(error, jnp.nan))
-            return state._replace(outcome=whole.claiming(claim), done=jnp.bool_(True))
+            last = outcome._replace(infeasibility=jnp.full_like(error, jnp.nan))
+            return state._replace(outcome=last.claiming(claim), done=jnp.bool_(True))
 
         def go_on() -> _Round:
             priority = jnp.where(y != 0, jnp.abs(y), jnp.minimum(inside, 0))
@@ -100,14 +135,19 @@ def solve(
             multipliers = jnp.concatenate([jnp.pad(y[kept], (0, slots - keep)), others])
             few = problem.restricted(chosen)
             hurry = ~feasible & (state.crowded == 0) & (state.rounds < inexact)
-            begin, pause = outcome.restarted(safe, multipliers), jnp.where(hurry, _PAUSE, 0)
-            solved = method(few, begin, limits._replace(pause=pause))
+            begin = outcome.restarted(safe, multipliers)
+            if has_regions:
+                afresh = outcome.restarted(start.x, jnp.zeros_like(multipliers))
+                begin = choose(retries, afresh, begin._replace(warm=state.rounds > 0))
+            pause = jnp.where(hurry, _PAUSE, 0)
+            solved = method(refinement.added_to(few), begin, limits._replace(pause=pause))
             moved, size = tally(peaks=[ratio(solved.x - x, solved.lengths), solved.x])
             return state._replace(
                 outcome=solved,
                 indices=chosen,
                 safe=safe,
                 moved=(moved > limits.tol) | (outcome.claim == Claim.PAUSED),
+                biased=refinement.has_biased(few, solved, limits.tol),
                 rounds=state.rounds + 1,
                 size=jnp.where(state.rounds == 0, jnp.maximum(size, state.size), state.size),
             )
@@ -119,10 +159,11 @@ def solve(
 
     indices = run_if(start.warm, with_multipliers, (start.y, jnp.full(slots, height, jnp.int32)))[1]
     state = _Round(
-        outcome=start._replace(y=problem.on_rows(start.y, indices)).claiming(Claim.PAUSED),
+        outcome=start._replace(y=whole.on_rows(start.y, indices)).claiming(Claim.PAUSED),
         indices=indices,
         safe=start.x,
         moved=jnp.bool_(True),
+        biased=jnp.bool_(False),
         rounds=jnp.int32(0),
         crowded=jnp.int32(0),
         size=peak(start.x),
@@ -130,7 +171,7 @@ def solve(
         done=jnp.bool_(False),
     )
     state = jax.lax.while_loop(lambda state: ~state.done, play, state)
-    y = problem.on_all_rows(state.outcome.y, state.indices)
+    y = whole.on_all_rows(state.outcome.y, state.indices)
     return state.outcome._replace(y=y), state.values
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from constrax._core.node import Node
 from constrax.solver.model import watch
-from constrax.solver.model.problem import Problem
+from constrax.solver.model.precision import rounding
+from constrax.solver.model.problem import INFINITE_BOUND, Problem
 
 T = TypeVar("T")
 AnyOutcome = TypeVar("AnyOutcome", bound="Outcome")
@@ -59,6 +60,11 @@ class Ray(NamedTuple):
     origin: jax.Array
     direction: jax.Array
 
+    def far_from(self, x: jax.Array) -> jax.Array:
+        """A point so far along the direction that only a row's slope along it counts."""
+        step = self.direction / jnp.max(jnp.abs(self.direction))
+        return x + step * (INFINITE_BOUND / rounding(step))
+
 
 class Outcome(Node):
     """Where a method ended, or where the next begins.
@@ -73,6 +79,7 @@ class Outcome(Node):
         ray: If one was found. Its origin is also where a certificate of infeasibility holds.
         warm: Whether the multipliers are worth starting from.
         scale: A size that the method has found, for its next run. NaN at first.
+        points: The `pools.Points` that y belongs to. A method sees only rows, and gets none.
     """
 
     x: jax.Array
@@ -86,6 +93,7 @@ class Outcome(Node):
     ray: Ray
     warm: jax.Array
     scale: jax.Array
+    points: tuple
 
     @staticmethod
     def start(x: jax.Array, y: jax.Array, *, warm: jax.Array | bool = False) -> "Outcome":
@@ -103,11 +111,13 @@ class Outcome(Node):
             ray=Ray(zeros, zeros),
             warm=jnp.asarray(warm, bool),
             scale=unknown,
+            points=(),
         )
 
     def restarted(self, x: jax.Array, y: jax.Array, *, warm: jax.Array | bool = False) -> "Outcome":
         """A start at (x, y) that goes on from these steps."""
-        return Outcome.start(x, y, warm=warm)._replace(steps=self.steps, scale=self.scale)
+        start = Outcome.start(x, y, warm=warm)
+        return start._replace(steps=self.steps, scale=self.scale, points=self.points)
 
     def fields(self) -> dict:
         """Those of `Outcome` itself, by name, to which a subclass adds its own."""

@@ -23,6 +23,7 @@ from constrax.constraints.base import Constraints, OnPart
 from constrax.constraints.functions import PerRow
 from constrax.constraints.lattices import Pairs
 from constrax.constraints.matrices import Linear
+from constrax.constraints.regions.family import AtPoints
 from constrax.constraints.unions import Union
 from constrax.solver.model.problem import Problem, Storage
 from constrax.solver.model.sparsity import Sparsity
@@ -129,7 +130,7 @@ class DenseDerivatives(NamedTuple):
         if (given := _given_matrices(problem, (Dense,))) is not None:
             rows: Operator = Dense.of(finite(given.dense().astype(x.dtype)))
         # Products leave the rows of a whole family on their devices; picking rows would not.
-        elif problem.present is not None and _made_of(problem, (Linear, Pairs, PerRow)):
+        elif problem.present is not None and _made_of(problem, (Linear, Pairs, PerRow, AtPoints)):
             planes = jax.linearize(lambda x: problem.row_values(x)[problem.rows :], x)[1]
             rows = stack(
                 [_row_by_row(problem, x), matrix(planes, problem.smooth_rows - problem.rows)]

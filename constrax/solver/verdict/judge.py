@@ -1,7 +1,8 @@
 """The one place where a solve gets its status, and the one builder of its `Result`.
 
 A method's claim is checked with the user's own functions and their true derivatives, and with no
-sparsity pattern or stored copy. A claim that fails becomes `STALLED`, and the next method tries.
+sparsity pattern or stored copy. Each region is searched anew. A claim that fails becomes `STALLED`,
+and the next method tries.
 """
 
 import functools
@@ -14,6 +15,7 @@ from constrax._core import trees
 from constrax._core.control import computed_if, run_if
 from constrax.constraints.base import first_not_finite
 from constrax.result import Cause, Divergence, Method, Result, Status
+from constrax.solver.model import pools
 from constrax.solver.model.outcome import Claim, Outcome, first_that_holds, is_one_of
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.storage import without_patterns
@@ -76,6 +78,9 @@ def of(
         certifies: Whether the claim may be `INFEASIBLE` or `UNBOUNDED`.
     """
     x, claim, limits = _in_domain(task, problem, outcome.x), outcome.claim, task.limits()
+    if outcome.points:
+        problem, y = pools.searched(pools.at(problem, outcome.points), x, outcome.y)
+        outcome, scan = outcome._replace(y=y, points=pools.points_of(problem.smooth)), None
     values = problem.row_excess(x) if scan is None else _rescanned(problem, x, *scan)
     found = optimality.measure(problem, x, outcome.y, values, limits.tol)
 
@@ -90,6 +95,11 @@ def of(
         if problem.projection:
             return infeasible
         unbounded = certificates.is_unbounded(true, x, ray, lengths, limits.tol)
+        if outcome.points:
+            # Other points of a region may block the ray, and they are its worst far along it.
+            far, _ = pools.searched(problem, ray.far_from(x), outcome.y)
+            blocked = without_patterns(far, x)
+            unbounded &= certificates.is_unbounded(blocked, x, ray, lengths, limits.tol)
         unbounded &= found.infeasibility <= limits.tol
         return jnp.where(claim == Claim.INFEASIBLE, infeasible, unbounded)
 
@@ -128,7 +138,7 @@ def _in_domain(task: Task, problem: Problem, x: jax.Array) -> jax.Array:
 def result(task: Task, problem: Problem, verdict: Verdict) -> Result:
     """What the user gets."""
     x, claim, tol = verdict.x, verdict.claim, task.limits().tol
-    solution = trees.unflat(x, task.params)
+    problem, solution = pools.at(problem, verdict.points), trees.unflat(x, task.params)
     if all(leaf.dtype == x.dtype for leaf in jax.tree.leaves(solution)):
         violation = jnp.maximum(verdict.violation, problem.members.cone_violation(solution))
     else:
@@ -151,6 +161,7 @@ def result(task: Task, problem: Problem, verdict: Verdict) -> Result:
         divergence=_divergence(problem, verdict),
         smooth=jnp.bool_(not has_kinks(functools.partial(_smooth_parts, problem), x)),
         method=verdict.method,
+        searched=bool(verdict.points),
     )
 
 

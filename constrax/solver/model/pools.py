@@ -1,0 +1,136 @@
+"""A family on a region as a stored one: a pool of its points, which searches renew."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from constrax._core import trees
+from constrax._core.draws import Draws
+from constrax._core.types import PyTree
+from constrax.constraints.base import Constraints
+from constrax.constraints.regions.family import AtPoints, ForAll
+from constrax.constraints.regions.geometry import Region
+from constrax.constraints.regions.search import Climbers, by_row
+from constrax.solver.model.problem import Problem
+
+Points: TypeAlias = tuple[tuple[jax.Array, jax.Array], ...]
+"""The points and the outputs of each pool of a problem."""
+
+# A peak is flat, so its place is known only to the root of the rounding. Points within this many
+# times that are on one peak.
+_SAME_PEAK = 10
+
+
+def first(whole: ForAll, params: PyTree, held: int) -> AtPoints:
+    """Random points: room for `held` rows of a working set, and for all that a search brings."""
+    size = whole.size(params)
+    each = -(-held // size) + whole.starts_each(params)
+    like = jnp.zeros((size * each, whole.region.dimension), trees.working_dtype(params))
+    outputs = jnp.repeat(jnp.arange(size, dtype=jnp.int32), each)
+    return AtPoints(whole, spare(whole.region, like), outputs)
+
+
+def of(tree: PyTree) -> list[AtPoints]:
+    """The pools among some families."""
+    return trees.find(tree, _is_pool)
+
+
+def points_of(tree: PyTree) -> Points:
+    """Where those are."""
+    return tuple((pool.points, pool.outputs) for pool in of(tree))
+
+
+def replaced(tree: PyTree, pools: Sequence[AtPoints]) -> PyTree:
+    """Some families with other pools in place of theirs."""
+    new = iter(pools)
+    return jax.tree.map(lambda node: next(new) if _is_pool(node) else node, tree, is_leaf=_is_pool)
+
+
+def moved(tree: PyTree, points: Points) -> PyTree:
+    """Some families with their pools at other points."""
+    pairs = zip(of(tree), points, strict=True)
+    return replaced(tree, [AtPoints(pool.whole, *place) for pool, place in pairs])
+
+
+def at(problem: Problem, points: Points) -> Problem:
+    """The problem with its pools at these points."""
+    if not points:
+        return problem
+    members = dataclasses.replace(problem.members, whole=moved(problem.members.whole, points))
+    return dataclasses.replace(problem, smooth=moved(problem.smooth, points), members=members)
+
+
+def places_among(
+    families: Sequence[Constraints], params: PyTree
+) -> Iterator[tuple[AtPoints, slice]]:
+    """Each pool among some families, and its place among their rows."""
+    ends = itertools.accumulate((family.size(params) for family in families), initial=0)
+    for family, (start, stop) in zip(families, itertools.pairwise(ends), strict=True):
+        if isinstance(family, AtPoints):
+            yield family, slice(start, stop)
+
+
+def searched(problem: Problem, x: jax.Array, y: jax.Array) -> tuple[Problem, jax.Array]:
+    """The problem after a search of each region at x, and y with 0 for the rows that gave way."""
+    points, y = renewed(problem.smooth, problem.tree(x), y)
+    return at(problem, points), y
+
+
+def renewed(
+    families: Sequence[Constraints], params: PyTree, y: jax.Array
+) -> tuple[Points, jax.Array]:
+    """The same of some families, which gives the points of their pools."""
+    new: list[AtPoints] = []
+    for pool, place in places_among(families, params):
+        found = pool.whole.searched(params)
+        is_new = is_distinct(pool.whole.region, found, pool.whole.starts_each(params))
+        pool, multipliers = refilled(pool, found, is_new, y[place])
+        new, y = [*new, pool], y.at[place].set(multipliers)
+    return points_of(new), y
+
+
+def refilled(
+    pool: AtPoints, found: Climbers, is_new: jax.Array, y: jax.Array
+) -> tuple[AtPoints, jax.Array]:
+    """A pool with maxima in place of its rows of least |y|, and y with 0 for those."""
+    points = by_row(is_new, found.points, spare(pool.whole.region, found.points))
+    places = jnp.argsort(jnp.abs(y), stable=True)[: len(points)]
+    new = pool.points.at[places].set(points), pool.outputs.at[places].set(found.outputs)
+    return AtPoints(pool.whole, *new), y.at[places].set(0)
+
+
+def spare(region: Region, like: jax.Array) -> jax.Array:
+    """Points all over the region, for rows that have no other use. They keep a solve bounded."""
+    offsets = region.directions(Draws.at(jnp.zeros(2, jnp.uint32), len(like)), len(like))
+    return jax.lax.stop_gradient(region.placed(offsets.astype(like.dtype)))
+
+
+def is_distinct(region: Region, found: Climbers, count: int) -> jax.Array:
+    """Which of a search's maxima, `count` for each output, are the highest on their peaks."""
+    by_output = jax.tree.map(lambda field: field.reshape(-1, count, *field.shape[1:]), found)
+    highest = jax.lax.map(lambda peaks: highest_on_peak(region, peaks), by_output)
+    return (highest == jnp.arange(count)[None]).reshape(-1)
+
+
+def highest_on_peak(region: Region, found: Climbers, is_rival: Any = True) -> jax.Array:
+    """For each of some local maxima, the place of the highest of its rivals on the same peak."""
+    is_near = distances(region, found.points, found.points) <= resolution(found.points)
+    return jnp.argmax(jnp.where(is_rival & is_near, found.values[None], -jnp.inf), axis=1)
+
+
+def distances(region: Region, points: jax.Array, others: jax.Array) -> jax.Array:
+    """Between all pairs, in radii along the axis where they differ most."""
+    return jnp.max(jnp.abs(region.scaled(points[:, None] - others[None])), axis=2)
+
+
+def resolution(points: jax.Array) -> float:
+    """The distance within which maxima are on one peak."""
+    return _SAME_PEAK * float(jnp.finfo(points.dtype).eps) ** 0.5
+
+
+def _is_pool(node: object) -> bool:
+    return isinstance(node, AtPoints)
