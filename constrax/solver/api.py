@@ -12,7 +12,7 @@ from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints
 from constrax.constraints.unions import members_of, names_of
 from constrax.prox import Term
-from constrax.result import Result, Status, multiplier_values
+from constrax.result import Result, Status, is_listed, multiplier_values
 from constrax.sets import Set
 from constrax.solver import checking
 from constrax.solver.derivatives import reduction
@@ -164,7 +164,7 @@ def check_optimality(
         multipliers: One for each constraint. By default they are estimated by projecting a
             gradient step, which costs about as much as `project`. For aggregated families and
             cones, given ones only start that estimate.
-            With an indexed family they are as in `Result`, and by default come from `minimize`.
+            With an indexed family or a region they are as in `Result`, and by default come from `minimize`.
         penalty: The weight γ with which a method minimised f + γ max(0, maxᵢ cᵢ). That has the
             constrained minimum only if γ exceeds the sum of the optimal multipliers, which are
             found by running `minimize` from the point.
@@ -250,9 +250,9 @@ def _check(task: Task, multipliers: jax.Array | None) -> Optimality:
 
 
 def _check_unlisted(partition: Partition, multipliers: PyTree) -> Optimality:
-    """Without multipliers, those of the optimum are used, found by a solve from the point."""
+    """Without multipliers, it takes those of `_estimated`."""
     if multipliers is None:
-        multipliers = _solve(partition.task, None).multipliers
+        multipliers = _estimated(partition.task)
     given = partition.given("multipliers", multipliers)
     if not partition.is_held_whole():
         return rounds.check(partition, given, _check)
@@ -264,6 +264,20 @@ def _check_unlisted(partition: Partition, multipliers: PyTree) -> Optimality:
         return _check(task._replace(constraints=pools.moved(task.constraints, points)), y), points
 
     return partition.whole(work, given)
+
+
+def _estimated(task: Task) -> PyTree:
+    """The multipliers of a solve from the point, or if that fails, of a projected gradient step."""
+    best = _solve(task, None)
+    failed = checks.anywhere(lambda status: status == Status.MAX_STEPS, best.status)
+    if not failed or (step := checking.as_projection(task)) is None:
+        return best.multipliers
+    found, curvature = _solve(step[0], None).multipliers, step[1]
+    return jax.tree.map(
+        lambda y: y._replace(values=curvature * y.values) if is_listed(y) else curvature * y,
+        found,
+        is_leaf=is_listed,
+    )
 
 
 def _searched(task: Task, y: jax.Array) -> tuple[pools.Points, jax.Array]:

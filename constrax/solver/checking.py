@@ -41,9 +41,7 @@ def report(task: Task, given: jax.Array | None) -> Optimality:
         return compiled.call(optimality.report, task, y)
 
     def projected(first: Optimality) -> Optimality:
-        point = trees.widen(task.params)
-        target = trees.unflat(trees.flat(point) - gradient / curvature, point)
-        y = pipeline.solve(step._replace(loss=None, params=target), None).verdict.y
+        y = pipeline.solve(_projection(step, gradient / curvature), None).verdict.y
         second = graded(curvature * y)
         return optax.tree.where(second.optimality < first.optimality, second, first)
 
@@ -51,6 +49,19 @@ def report(task: Task, given: jax.Array | None) -> Optimality:
     start = (task.params, given) if rows is None and given is not None else None
     first = graded(pipeline.solve(model, start).verdict.y)
     return first if curvature is None else run_if(~first.optimal, projected, first)
+
+
+def as_projection(task: Task) -> tuple[Task, jax.Array] | None:
+    """The projection of a gradient step, if there is one, and what its multipliers are times."""
+    _, gradient, _, curvature = task._replace(constraints=concatenate()).staged(
+        lambda task: compiled.call(_gradient_step, task, None)
+    )
+    return None if curvature is None else (_projection(task, gradient / curvature), curvature)
+
+
+def _projection(task: Task, step: jax.Array) -> Task:
+    point = trees.widen(task.params)
+    return task._replace(loss=None, params=trees.unflat(trees.flat(point) - step, point))
 
 
 def _gradient_step(task: Task, given: jax.Array | None) -> tuple[Any, ...]:

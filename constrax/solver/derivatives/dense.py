@@ -1,6 +1,7 @@
 """The least-squares solution of a `Saddle`, by matrices."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,12 @@ _BALANCING_PASSES = 8
 _NOISE = 4
 # The derivative of a projection has entries up to 1, each with at most this many roundings.
 _SLOPE_NOISE = 16
+# A solution is refined from its residual so many times. The last correction measures its error.
+_REFINEMENTS = 3
+# That may be this share of dx, or of what dx would be without constraints.
+_MOST_ERROR = 1e-2
+
+Pair = tuple[jax.Array, jax.Array]
 
 
 def order(system: Saddle, width: int) -> int:
@@ -21,36 +28,57 @@ def order(system: Saddle, width: int) -> int:
     return width + min(system.rows, width) + system.softness.size
 
 
-def solve(system: Saddle, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """The pseudoinverse of the balanced system, times a right-hand side."""
+def solve(system: Saddle, pair: Pair) -> Pair:
+    """The pseudoinverse of the balanced system, times a right-hand side; NaN if that is inaccurate.
+
+    Where the multipliers move far more than x does, their rounding swamps the first answer for dx.
+    """
     top, bottom = pair
-    H, B, C = _matrices(system, top)
+    given, inverse = jnp.concatenate(pair), _pseudoinverse(system, top)
+
+    def refine(_: jax.Array, carry: Pair) -> Pair:
+        residual = given - system.product(top.size, carry[0])
+        correction = jnp.concatenate(inverse(*jnp.split(residual, [top.size])))
+        return carry[0] + correction, correction
+
+    zeros = jnp.zeros_like(given)
+    found, last = jax.lax.fori_loop(0, 1 + _REFINEMENTS, refine, (zeros, zeros))
+    size = jnp.max(jnp.abs(jnp.concatenate([found[: top.size], top, bottom])))
+    found = jnp.where(jnp.max(jnp.abs(last[: top.size])) <= _MOST_ERROR * size, found, jnp.nan)
+    return found[: top.size], found[top.size :]
+
+
+def _pseudoinverse(system: Saddle, like: jax.Array) -> Callable[[jax.Array, jax.Array], Pair]:
+    H, B, C = _matrices(system, like)
     finite = jnp.isfinite(jnp.sum(H) + jnp.sum(B) + jnp.sum(C))
     # LAPACK may print errors or fail to return when it meets an infinity.
     H, B, C = (jnp.where(finite, matrix, 0) for matrix in (H, B, C))
     columns, outputs = _balance(H, B, C)
     H, B, C = _scaled(H, B, C, columns, outputs)
     rows, images = jnp.split(B, [system.rows])
-    for_rows, for_images = jnp.split(bottom, [system.rows])
     of_rows, of_images = jnp.split(outputs, [system.rows])
 
     # An orthonormal basis of the rows stands in for them. It has no dependent rows, is no larger
     # than H however many they are, and keeps their condition from being squared.
     left, values, right = jnp.linalg.svd(rows, full_matrices=False)
-    inverses = _inverses(values, top.size)
+    inverses = _inverses(values, like.size)
     B = jnp.concatenate([jnp.where(inverses[:, None] != 0, right, 0), images])
     C = jnp.pad(C, (values.size, 0))
     # Least squares must weigh dependent rows as MINRES does, not as the balancing would.
     span = jnp.where(inverses[None, :] != 0, jnp.linalg.qr(left / of_rows[:, None])[0], 0)
-    for_rows = of_rows * dot(span, dot(for_rows, span))
-    given = jnp.concatenate([columns * top, inverses * dot(for_rows, left), of_images * for_images])
-
     spectrum, vectors = jnp.linalg.eigh(jnp.block([[H, B.T], [B, -C]]))
-    found = dot(vectors, _inverses(spectrum, spectrum.size) * dot(given, vectors))
-    found = jnp.where(finite, found, jnp.nan)
-    dx, on_basis, on_images = jnp.split(found, [top.size, top.size + values.size])
-    on_rows = dot(span, dot(of_rows * dot(left, inverses * on_basis), span))
-    return columns * dx, jnp.concatenate([on_rows, of_images * on_images])
+
+    def inverse(top: jax.Array, bottom: jax.Array) -> Pair:
+        for_rows, for_images = jnp.split(bottom, [system.rows])
+        for_basis = inverses * dot(of_rows * dot(span, dot(for_rows, span)), left)
+        given = jnp.concatenate([columns * top, for_basis, of_images * for_images])
+        found = dot(vectors, _inverses(spectrum, spectrum.size) * dot(given, vectors))
+        found = jnp.where(finite, found, jnp.nan)
+        dx, on_basis, on_images = jnp.split(found, [top.size, top.size + values.size])
+        on_rows = dot(span, dot(of_rows * dot(left, inverses * on_basis), span))
+        return columns * dx, jnp.concatenate([on_rows, of_images * on_images])
+
+    return inverse
 
 
 def _matrices(system: Saddle, like: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -10,9 +10,8 @@ from constrax._linalg import minres
 from constrax._linalg.minres import length
 from constrax._linalg.operators import LinearMap
 from constrax.solver.derivatives import dense
+from constrax.solver.derivatives.dense import Pair
 from constrax.solver.derivatives.system import Saddle
-
-Pair = tuple[jax.Array, jax.Array]
 
 # Up to this order a decomposition takes some milliseconds, and is tried first.
 _SMALL_ORDER = 400

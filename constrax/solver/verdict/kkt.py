@@ -34,6 +34,8 @@ _FLOOR = 1e-3
 _VANISHED = 4
 # An objective counts as 0 within so many times its rounding and the fall that residuals promise.
 _EXPLAINED = 10
+# Multipliers cancel each other where their rows' terms are over so many times those of the loss.
+_CANCELLING = 10
 
 
 class Sizes(NamedTuple):
@@ -121,27 +123,36 @@ def check(
     # A loss that is large beside its changes is a sum of parts whose slopes cancel.
     hidden = jnp.sqrt(jnp.abs(at.loss) * ratio(hessian_terms, lengths))
     noise = eps * (loss_terms + hessian_terms + row_terms + hidden)
+    # A constant cost is data, and no floor may hide it: its variable may have far to go.
+    is_priced = problem.quadratic & (hessian_terms == 0) & (at.gradient != 0)
+    least_slope = jnp.where(is_priced, 0, floor * jnp.minimum(slope / units, strongest))
     # Multipliers that cancel each other beyond the objective's slope earn only their rounding.
-    shared = jnp.minimum(row_terms + floor * jnp.minimum(slope / units, strongest), slope / units)
+    shared = jnp.minimum(row_terms + least_slope, slope / units)
     slopes = loss_terms + hessian_terms + shared + noise / tol
     stationarity, drift, drift_noise = tally(
         peaks=[ratio(gradient, slopes)], sums=[gradient * x, noise * jnp.abs(x)]
     )
     # Where variables share a unit, a row need hold only relative to the typical one.
     typical = scaling.shared * jnp.sqrt(total((x / units) ** 2) / x.size)
-    infeasibility, violation, distance, gap, gap_noise = tally(
+    blur = eps * (row_sizes + jnp.abs(at.outputs))
+    infeasibility, violation, distance, gap, gap_noise, sure_gap = tally(
         peaks=[
             ratio(violations, tolerated(row_sizes, at.outputs, tol, typical * row_norms)),
             violations,
             violations / positive_or(row_norms, jnp.inf),
         ],
-        sums=[jnp.abs(y) * slacks, eps * jnp.abs(y) * (row_sizes + jnp.abs(at.outputs))],
+        sums=[jnp.abs(y) * length for length in (slacks, blur, jnp.maximum(slacks - blur, 0))],
     )
     # A constant in the loss must not loosen the gap, nor a loss of 0 make it impossible.
     value = problem.total(at.loss, x)
     objective = jnp.minimum(jnp.abs(value), first_order + second_order)
     visible = jnp.maximum(scaling.objective_scale, jnp.abs(value))
-    objective += floor * jnp.minimum(first_order, visible) + (gap_noise + eps * second_order) / tol
+    objective += floor * jnp.minimum(first_order, visible) + eps * second_order / tol
+    # The rounding under multipliers that cancel each other must not excuse the slack of other rows.
+    sure_gap = ratio(
+        sure_gap, objective + jnp.minimum(gap_noise, _CANCELLING * eps * first_order) / tol
+    )
+    objective += gap_noise / tol
 
     # Far along a valley the slope that leads on is lost in rounding, and nothing can be told.
     resolved = eps * slope * extent <= jnp.sqrt(tol) * visible
@@ -159,7 +170,7 @@ def check(
         ratio(promised, jnp.abs(value) + floor * worth + rounded / tol),
         infeasibility,
         stationarity,
-        ratio(gap, objective),
+        jnp.maximum(ratio(gap, objective), sure_gap),
         # The rest of the gap: what the residual gradient is worth over the length of x.
         ratio(jnp.abs(drift), objective + jnp.abs(quadratic) + drift_noise / tol),
         jnp.where(resolved, 0, jnp.ones_like(gap)),
