@@ -1,7 +1,7 @@
 """Reading a function's program for kinks and zeros, and rewriting it more plainly."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top
 # A custom derivative around one of these is a smooth function made stable, as softplus is.
 _SMOOTHING = {"exp", "log1p"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_BODIES = _CALLS | {"custom_vjp_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 # These give zero if their first operand is zero,
 _ZERO_IF_FIRST = {
     *("broadcast_in_dim", "convert_element_type", "copy", "div", "neg", "pvary", "reduce_sum"),
@@ -122,25 +123,40 @@ def flattened(
 
 
 def _evaluate(closed: Any, *args: Any) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
+    def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+        primitive, params = equation.primitive, equation.params
+        if primitive.name in _CALLS:
+            return _evaluate(params[_CALLS[primitive.name]], *inputs)
+        if (rule := internals.sparse_rule(primitive.name)) is not None:
+            return _evaluate(jax.make_jaxpr(functools.partial(rule, **params))(*inputs), *inputs)
+        with jax.ensure_compile_time_eval():
+            found = primitive.bind(*inputs, **params)
+        return found if primitive.multiple_results else [found]
+
+    return interpreted(closed, args, apply)
+
+
+def interpreted(
+    program: Any, args: Sequence[Any], apply: Callable[[Any, list[Any]], list[Any]]
+) -> list[Any]:
+    """The outputs of a jaxpr, closed or not, if `apply` gives those of each equation."""
+    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
 
     def read(variable: Any) -> Any:
         return variable.val if internals.is_literal(variable) else values[variable]
 
     for equation in jaxpr.eqns:
-        primitive, params, inputs = (
-            equation.primitive,
-            equation.params,
-            [*map(read, equation.invars)],
-        )
-        if primitive.name in _CALLS:
-            outputs = _evaluate(params[_CALLS[primitive.name]], *inputs)
-        elif (rule := internals.sparse_rule(primitive.name)) is not None:
-            outputs = _evaluate(jax.make_jaxpr(functools.partial(rule, **params))(*inputs), *inputs)
-        else:
-            with jax.ensure_compile_time_eval():
-                found = primitive.bind(*inputs, **params)
-            outputs = found if primitive.multiple_results else [found]
+        outputs = apply(equation, [*map(read, equation.invars)])
         values.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
+
+
+def called(equation: Any) -> Any:
+    """The jaxpr that an equation merely calls, whatever its derivative; or else None."""
+    return equation.params.get(_BODIES.get(equation.primitive.name))
+
+
+def is_mutable(variable: Any) -> bool:
+    """Whether a variable of a jaxpr is a `jax.Ref`."""
+    return hasattr(variable.aval, "inner_aval")
