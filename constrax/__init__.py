@@ -18,6 +18,7 @@ from constrax.algorithms.light_touch import (
 )
 from constrax.algorithms.sasc import sasc
 from constrax.algorithms.unixgrad import mirror_prox, optimistic_mirror_descent, unixgrad
+from constrax.certification import certify
 from constrax.loops.driver import run
 from constrax.loops.sweep_result import SweepResult
 from constrax.loops.sweeps import sweep
@@ -55,6 +56,7 @@ __all__ = [
     "add_squared_penalty",
     "apply_prox",
     "baselines",
+    "certify",
     "check_optimality",
     "clipped_ogd",
     "constrain",

@@ -22,6 +22,7 @@ LAYERS = [
     "prox",
     "constraints",
     "rates",
+    "certification",
     "solver",
     "transforms",
     "theory",
