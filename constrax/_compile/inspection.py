@@ -160,3 +160,10 @@ def called(equation: Any) -> Any:
 def is_mutable(variable: Any) -> bool:
     """Whether a variable of a jaxpr is a `jax.Ref`."""
     return hasattr(variable.aval, "inner_aval")
+
+
+def custom_name(equation: Any) -> str:
+    """The name of the `custom_jvp` function that an equation calls, or else an empty string."""
+    if equation.primitive.name != "custom_jvp_call":
+        return ""
+    return called(equation).jaxpr.debug_info.func_name

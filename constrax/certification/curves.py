@@ -88,8 +88,8 @@ class Curve:
         )
 
     def _range(self, start: Array, end: Array, first: Array, last: Array) -> tuple[Array, Array]:
-        # A value of 0 is exact at 0 and at 1. Elsewhere it may have underflowed.
-        doubts = [TINY * ((x != 0) & (x != 1)) for x in (start, end)]
+        # A value of 0 is exact at 0 and at ±1. Elsewhere it may have underflowed.
+        doubts = [TINY * ((x != 0) & (np.abs(x) != 1)) for x in (start, end)]
         lower = down(np.minimum(first - doubts[0], last - doubts[1]))
         upper = up(np.maximum(first + doubts[0], last + doubts[1]))
         is_defined = np.isfinite(lower + upper) & ~self.has_pole(start, end)
@@ -182,7 +182,11 @@ CURVES = {
     "expm1": Curve(np.expm1, _exp_third, least=-1),
     "log": Curve(np.log, lambda lower, _: 2 / lower**3, is_partial=True),
     "log1p": Curve(np.log1p, lambda lower, _: 2 / (1 + lower) ** 3, is_partial=True),
+    "log2": Curve(np.log2, lambda lower, _: 2 / math.log(2) / lower**3, is_partial=True),
     "logistic": Curve(special.expit, lambda a, b: _tanh_third(a / 2, b / 2) / 16, 0, 1),
+    "one_minus_square": Curve(
+        lambda x: (1 + x) * (1 - x), power(2.0).third, greatest=1, has_peak=_holds_zero
+    ),
     "rsqrt": power(-0.5),
     "sin": _wave(np.sin, math.pi / 2),
     "sinh": Curve(np.sinh, _cosh_third),

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._compile import inspection, internals
-from constrax.certification import arithmetic, curves, indexing, primitives
-from constrax.certification.enclosures import HUGE, Array
+from constrax._compile import inspection
+from constrax.certification import idioms, indexing, primitives
+from constrax.certification.enclosures import HUGE
 from constrax.certification.graph import Graph, Program
 from constrax.certification.primitives import Call, Translation, UnsupportedError, Varying, wires_of
 
@@ -45,8 +45,8 @@ def _interpret(graph: Graph, equation: Any, operands: list[Any]) -> list[Any]:
     unbounded = [x for x in operands if isinstance(x, _Unbounded)]
     varies = any(isinstance(x, Varying) for x in operands)
     if body is not None:
-        if varies and not unbounded and _is_logaddexp(equation, body):
-            return _translated(graph, equation, operands, _logaddexp)
+        if varies and not unbounded and (idiom := idioms.recognised(equation)):
+            return _translated(graph, equation, operands, idiom)
         return inspection.interpreted(body, operands, functools.partial(_interpret, graph))
     if any(inspection.is_mutable(variable) for variable in equation.invars):
         # It would pass for a constant, whatever had been written to it.
@@ -91,34 +91,8 @@ def _translated(
     stored = [_stored(x, v.aval.dtype) for x, v in zip(operands, equation.invars, strict=True)]
     found = translate(Call(graph, equation, stored))
     # Half precision is too coarse to be taken for real arithmetic.
-    computes = translate is _logaddexp or equation.primitive.name in _ARITHMETIC
+    computes = equation.primitive.name in (*_ARITHMETIC, "custom_jvp_call")
     if computes and jnp.finfo(dtype).bits < jnp.finfo(np.float32).bits:
         found = graph.apply(primitives.rounding_to(dtype), found)
     results = found if isinstance(found, list | tuple) else [found]
     return [Varying(np.reshape(x, aval.shape)) for x, aval in zip(results, types, strict=True)]
-
-
-def _is_logaddexp(equation: Any, body: Any) -> bool:
-    """Whether a call has the very program of `jnp.logaddexp`. A name would prove nothing."""
-    types = [variable.aval for variable in equation.invars]
-    if equation.primitive.name != "custom_jvp_call" or len(types) != 2:
-        return False
-    shapes = {aval.shape for aval in types} - {()}
-    if types[0].dtype != types[1].dtype or not jnp.issubdtype(types[0].dtype, jnp.floating):
-        return False
-    if len({len(shape) for shape in shapes}) > 1 or "log1p" not in str(body):
-        return False
-    try:
-        model = jax.make_jaxpr(jnp.logaddexp)(*types)
-    except internals.TRACING_ERRORS:
-        return False
-    while len(model.jaxpr.eqns) == 1 and (inner := inspection.called(model.jaxpr.eqns[0])):
-        model = inner
-    return str(model) == str(body)
-
-
-def _logaddexp(call: Call) -> Array:
-    """As one smooth function: JAX writes it, and so softplus, with two kinks that cancel."""
-    graph, (x, y) = call.graph, call.wires()
-    softplus = graph.apply(curves.SOFTPLUS, graph.apply(arithmetic.subtract, x, y))
-    return graph.apply(arithmetic.add, softplus, y)

@@ -47,7 +47,7 @@ def short(dtype):
 
 # Each maps three numbers to any array. The first are named after a primitive that they use.
 BY_PRIMITIVE = {
-    **{name: getattr(lax, name) for name in CURVES},
+    **{name: getattr(lax, name) for name in CURVES if hasattr(lax, name)},
     **{name: getattr(lax, name) for name in ("abs", "ceil", "floor", "neg", "round", "sign")},
     **{
         name: lambda x, name=name: getattr(lax, name)(x, turned(x))
@@ -176,7 +176,8 @@ def check_bounds(fn, seed):
 
 
 def test_every_rule_has_a_case():
-    assert set(BY_PRIMITIVE) == set(tracing.TRANSLATIONS)
+    of_newer_releases = {name for name in ("log2", "one_minus_square") if not hasattr(lax, name)}
+    assert set(BY_PRIMITIVE) == set(tracing.TRANSLATIONS) - of_newer_releases
 
 
 @pytest.mark.parametrize("name", BY_PRIMITIVE)
@@ -202,6 +203,12 @@ def test_extreme_sizes_are_bounded(size):
         )
 
     check_bounds(scaled, 4)
+
+
+@pytest.mark.parametrize("fn", [jax.nn.softplus, slope(jax.nn.softplus)])
+def test_softplus_has_no_kink(fn):
+    program = tracing.traced(fn, DIMENSION, np.dtype("f"))
+    assert not any(block.operation is choices.absolute for block in program.blocks)
 
 
 @pytest.mark.parametrize("name", ROUNDINGS)

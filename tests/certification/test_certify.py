@@ -247,7 +247,7 @@ def through_memory(t):
         (lambda t: (t > 0.5).astype(int) * 2**30 * 4, "mul of int32"),
         (lambda t: jnp.arange(3.0)[jnp.argmax(jnp.stack([t, 1 - t]))], "argmax"),
         (lambda t: jnp.zeros(2).at[np.array([0, 0])].set(jnp.stack([t, -t])), "repeated index"),
-        (lambda t: jnp.abs(t * 1j), "complex64"),
+        (lambda t: jnp.abs(t * 1j), "complex"),
         (through_memory, "mutable array"),
     ],
 )
