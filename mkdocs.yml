@@ -17,6 +17,8 @@ nav:
       - constraints.md
       - rates.md
       - shapes.md
+      - regions.md
+      - proofs.md
       - indexed.md
       - sets.md
       - minimize.md
@@ -28,6 +30,7 @@ nav:
       - notebooks/penalty_weights.md
       - notebooks/fair_network.md
       - notebooks/calibrated_lattice.md
+      - notebooks/everywhere.md
       - notebooks/million_constraints.md
       - notebooks/constraint_layers.md
       - notebooks/hyperparameter_grid.md

@@ -14,6 +14,7 @@ from benchmarks.training_problems import layers, network, squared_error
 WIDTH, STEPS, BATCH, ROWS, RATE = 32, 10_000, 128, 4096, 3e-3
 # The points that the baseline draws at each step.
 FRESH = 256
+SEEDS = 3
 # The attack climbs from the worst `STARTS` of its sample and from as many others.
 SAMPLE, STARTS, ASCENTS = 2**18, 2048, 150
 
@@ -76,3 +77,31 @@ def attack(fn, params, dimension, key):
         return (jnp.clip(points + moves, 0, 1), state), values.max()
 
     return jax.lax.scan(climb, (points, adam.init(points)), length=ASCENTS)[1].max()
+
+
+def compared(kind, dimension):
+    """The cost of a step on the box beside one on fresh points, with the worst seed's accuracy."""
+    fn, keys = KINDS[kind], [jax.random.key(seed) for seed in range(SEEDS)]
+    free, fresh, held = (
+        jax.jit(functools.partial(train, fn, dimension, method))
+        for method in ("free", "fresh", "region")
+    )
+    ours, theirs = race(*(functools.partial(run, keys[0]) for run in (held, fresh)), repeats=1)
+    family, figures = cx.constraints.for_all(fn, cx.sets.box(jnp.zeros(dimension), 1)), []
+    for key in keys:
+        answers, losses = zip(free(key), fresh(key), held(key), strict=True)
+        before, sampled, after = (attack(fn, answer, dimension, key) for answer in answers)
+        missed = after - family.values(answers[2])[0]
+        figures.append([after / before, sampled / before, missed / before, losses[2] / losses[1]])
+    note = "violation {:.0e} against {:.0e}, unreported {:.0e}, loss {:.3f}×"
+    times = ours.best / STEPS, theirs.best / STEPS
+    title = f"{kind}, d = {dimension}, a step"
+    return Row(title, f"{FRESH} fresh points", *times, 0.5, note=note.format(*np.max(figures, 0)))
+
+
+@case
+def region_networks():
+    """Violations are shares of the unconstrained network's."""
+    for kind in KINDS:
+        for dimension in 2, 5, 10:
+            yield compared(kind, dimension)

@@ -1,5 +1,5 @@
 """Constraints that hold at every point of a set.
 
-`geometry` has the set and draws from it, `search` climbs to where a function is largest, and
-`family` has `for_all` itself.
+`geometry` has the set and draws from it, `search` climbs to where a function is largest,
+`family` has `for_all` itself, and `peaks` says how its maxima move with the parameters.
 """

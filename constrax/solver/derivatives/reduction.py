@@ -13,12 +13,12 @@ from constrax._compile import compiled
 from constrax._core import checks, derivatives
 from constrax._core.types import PyTree
 from constrax.constraints.regions import search
+from constrax.constraints.regions.peaks import Peaks
 from constrax.constraints.regions.search import Climbers
 from constrax.result import Result, Status
 from constrax.solver import batches
 from constrax.solver.derivatives.rule import differentiable
 from constrax.solver.model import pools
-from constrax.solver.model.peaks import Peaks
 from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved, WarmStart
 

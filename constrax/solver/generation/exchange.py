@@ -17,10 +17,10 @@ from constrax._core import selection
 from constrax._core.types import PyTree
 from constrax._linalg.tallies import peak
 from constrax.constraints.regions.family import AtPoints
+from constrax.constraints.regions.peaks import Peaks
 from constrax.constraints.regions.search import Climbers, by_row
 from constrax.solver.model import pools
 from constrax.solver.model.outcome import Outcome
-from constrax.solver.model.peaks import Peaks
 from constrax.solver.model.problem import Problem
 
 # A row is near a peak within this many radii times √tol, where its slack is some times `tol`. Left

@@ -116,9 +116,7 @@ def solve(
         state = state._replace(values=values)
         claim = _claim(state, feasible, error, limits)
         # Where a round has run off, the search finds the points that it should have held.
-        retries = has_regions and (claim == Claim.STALLED) & (worst > 0) & (
-            state.rounds <= _RETRIES
-        )
+        retries = has_regions & (claim == Claim.STALLED) & (worst > 0) & (state.rounds <= _RETRIES)
         claim, refinement = jnp.where(retries, Claim.RUNNING, claim), refinement.unless(retries)
 
         def finish() -> _Round:
