@@ -164,7 +164,8 @@ def check_optimality(
         multipliers: One for each constraint. By default they are estimated by projecting a
             gradient step, which costs about as much as `project`. For aggregated families and
             cones, given ones only start that estimate.
-            With an indexed family or a region they are as in `Result`, and by default come from `minimize`.
+            With an indexed family or a region they are as in `Result`, and by default come from
+            `minimize`.
         penalty: The weight γ with which a method minimised f + γ max(0, maxᵢ cᵢ). That has the
             constrained minimum only if γ exceeds the sum of the optimal multipliers, which are
             found by running `minimize` from the point.
