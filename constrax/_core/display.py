@@ -1,6 +1,7 @@
 """Showing a result: as text, as a table in Jupyter, and its history as a figure."""
 
 import html
+import importlib
 import math
 from typing import Any
 
@@ -39,15 +40,20 @@ def as_html(verdicts: list[str], figures: dict[str, str]) -> str:
     return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
-def plot(history: dict[str, PyTree], names: tuple[str, ...]) -> Any:
-    """A figure with one panel for each array under the named entries."""
+def extra(module: str, caller: str) -> Any:
+    """A module of a package that constrax does not require."""
     try:
-        from matplotlib import pyplot
+        return importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise ImportError(
-            "plot needs matplotlib; install it with `pip install matplotlib`"
+            f"{caller} needs {package}; install it with `pip install {package}`"
         ) from None
 
+
+def plot(history: dict[str, PyTree], names: tuple[str, ...]) -> Any:
+    """A figure with one panel for each array under the named entries."""
+    pyplot = extra("matplotlib.pyplot", "plot")
     others = sorted(history.keys() - {"step"}, key=lambda name: (name != "loss", name))
     for name in names:
         checks.choice("name", name, tuple(others))

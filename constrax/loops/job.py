@@ -25,7 +25,7 @@ from constrax.constraints.unions import names_of
 from constrax.loops import means, verdict
 from constrax.loops.batches import Cursor, Minibatches, Samples, Source
 from constrax.loops.tallies import Ruler
-from constrax.rates.counting import Sums
+from constrax.rates.counting import Counts
 from constrax.result import Status
 from constrax.transforms.readers import answers, solution
 
@@ -192,7 +192,7 @@ class Job(NamedTuple):
         ruler = Ruler(self.has_tol, is_early)
         return ruler.of_family(self.constraints, params, data, is_sampled=self.is_sampled)
 
-    def rates(self, params: PyTree, counts: dict[str, Sums], unseen: jax.Array) -> Record:
+    def rates(self, params: PyTree, counts: dict[str, Counts], unseen: jax.Array) -> Record:
         """The findings on those members that bound rates."""
         assert self.constraints is not None
         return verdict.of_rates(self.constraints, params, counts, unseen * self.is_sampled)
@@ -232,7 +232,7 @@ def _pieces(
     returned = [name for found in answers(state, "returned") for name in found]
     rates, given = None, []
     if job.constraints is not None:
-        if counts := {k: x for k, x in own["tallies"].result.items() if isinstance(x, Sums)}:
+        if counts := {k: x for k, x in own["tallies"].result.items() if isinstance(x, Counts)}:
             rates = stage(job.rates, params, counts, np.float32(0))
         given = names_of(job.constraints)
         if unknown := {member.name for member in returned_in(job.constraints)} - set(returned):

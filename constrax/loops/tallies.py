@@ -12,17 +12,15 @@ from constrax._core import reductions, trees
 from constrax._core.control import computed_if
 from constrax._core.types import PyTree
 from constrax.constraints import Constraints, Rows, scans
-from constrax.constraints.base import OnPart
 from constrax.constraints.grids import Indexed, as_grid
 from constrax.constraints.regions.family import as_for_all
 from constrax.constraints.residuals import returned_in
-from constrax.constraints.schedules import Scheduled
 from constrax.constraints.streams import depends_on_batch, streams_of
 from constrax.constraints.unions import labels, members_of, names_of
 from constrax.loops import means, tolerance
 from constrax.loops.batches import Peak
-from constrax.rates.counting import Sums
-from constrax.rates.family import Measured, Rates, Statement
+from constrax.rates.counting import Counts
+from constrax.rates.family import as_rates
 
 
 class Tally(NamedTuple):
@@ -91,12 +89,12 @@ class Ruler(NamedTuple):
 
     def of_family(
         self, constraints: Constraints, params: PyTree, data: PyTree, *, is_sampled: bool
-    ) -> dict[str, Tally | Sums]:
+    ) -> dict[str, Tally | Counts]:
         """By label, those of the members that the loss does not return. Rates give their counts."""
-        found: dict[str, Tally | Sums] = {}
+        found: dict[str, Tally | Counts] = {}
         for label, member in labelled(constraints).items():
-            if rate := as_rate(member, params):
-                found[label] = Measured(rate[0], data).sums(rate[1])
+            if rates := as_rates(member):
+                found[label] = rates.statement.counts(params, data)
             elif grid := as_grid(member):
                 found[label] = self._of_grid(grid, params)
             elif whole := as_for_all(member):
@@ -139,15 +137,6 @@ def excess(rows: Rows) -> jax.Array:
 def labelled(constraints: Constraints) -> dict[str, Constraints]:
     """The members by name, or else by place."""
     return dict(zip(labels(names_of(constraints)), members_of(constraints), strict=True))
-
-
-def as_rate(member: Constraints, params: PyTree) -> tuple[Statement, PyTree, Any] | None:
-    """Of a member that bounds rates: its statement, the part that it sees, and its bound's move."""
-    if isinstance(member, OnPart) and trees.find(member, lambda node: isinstance(node, Rates)):
-        return as_rate(member.family, member.part.get(params))
-    if isinstance(member, Scheduled) and (inner := as_rate(member.family, params)):
-        return *inner[:2], inner[2] + member.bound
-    return (member.statement, params, 0.0) if isinstance(member, Rates) else None
 
 
 def _rows_on(member: Constraints, data: PyTree) -> Callable[[PyTree], Rows]:

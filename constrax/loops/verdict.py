@@ -12,9 +12,9 @@ from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints import Constraints
 from constrax.loops import tolerance
-from constrax.loops.tallies import Ruler, Tally, as_rate, excess, labelled
-from constrax.rates.counting import Sums
-from constrax.rates.family import on_counts
+from constrax.loops.tallies import Ruler, Tally, excess, labelled
+from constrax.rates.counting import Counts
+from constrax.rates.family import as_rates
 
 
 class Sample(NamedTuple):
@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     """
 
     loss: jax.Array
-    members: dict[str, Tally | Sums]
+    members: dict[str, Tally | Counts]
     batches: jax.Array
     size: jax.Array
     unseen: jax.Array
@@ -74,29 +74,33 @@ def of_family(constraints: Constraints, params: PyTree, *, has_tol: bool) -> Fin
     return Finding.joined([*map(_of_own_rows, tallies.values())])
 
 
-def counts_of(samples: Sequence[Sample]) -> dict[str, Sums]:
+def counts_of(samples: Sequence[Sample]) -> dict[str, Counts]:
     """By label, the counts of the rates over all batches."""
     parts = [
-        {k: jax.tree.map(s.batches.__mul__, m) for k, m in s.members.items() if isinstance(m, Sums)}
+        {
+            k: jax.tree.map(s.batches.__mul__, m)
+            for k, m in s.members.items()
+            if isinstance(m, Counts)
+        }
         for s in samples
     ]
     return jax.tree.map(lambda *terms: sum(terms), *parts)
 
 
 def of_rates(
-    constraints: Constraints, params: PyTree, counts: dict[str, Sums], unseen: jax.Array
+    constraints: Constraints, params: PyTree, counts: dict[str, Counts], unseen: jax.Array
 ) -> dict[str, Finding]:
     """By label. A rate's terms are the rates that it combines."""
     found = {}
     for label, sums in counts.items():
-        rate = as_rate(labelled(constraints)[label], params)
-        assert rate is not None
-        statement, _, move = rate
-        rows, sizes = on_counts(statement, sums), jnp.abs(statement.matrix)
-        excesses = excess(rows._replace(output=rows.output - move))
-        variances = unseen * dot(sizes**2, sums.variances().reshape(-1))
-        allowed = tolerance.ACCURACY * dot(sizes, sums.ratios().reshape(-1))
-        allowed += tolerance.sampling_error(excesses, variances)
+        rates = as_rates(labelled(constraints)[label])
+        assert rates is not None
+        rows, sampled = rates.judged(params, sums)
+        excesses, sizes = excess(rows), jnp.abs(rates.statement.matrix)
+        allowed = tolerance.ACCURACY * dot(sizes, sums.scales().reshape(-1))
+        if sampled is not None:
+            variances = unseen * dot(sizes**2, sampled.variances().reshape(-1))
+            allowed += tolerance.sampling_error(excesses, variances)
         found[label] = Finding.of(excesses, allowed[None])
     return found
 

@@ -1,14 +1,17 @@
-"""The constraints on rates that have names, and combinations of one's own."""
+"""Bounds on one rate or mean, and on combinations of one's own."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from constrax._core import checks
 from constrax.constraints import Constraints
-from constrax.rates.counting import Column, Population, Rate, Score, column
-from constrax.rates.family import Statement, as_family
+from constrax.rates import counting
+from constrax.rates.columns import Column, Population, optional
+from constrax.rates.counting import Rate
+from constrax.rates.predictors import Event, Quantity, Score
+from constrax.rates.tabulation import Subject, checked_bounds
 
 
 def recall(
@@ -19,6 +22,8 @@ def recall(
     group: Column | None = None,
     num_groups: int | None = None,
     weight: Column | None = None,
+    num_classes: int | None = None,
+    classes: Sequence[int] | None = None,
 ) -> Constraints:
     """The share of the positives that are predicted positive is at least some number.
 
@@ -37,9 +42,13 @@ def recall(
         group: `group(batch)` gives an integer for each example. The bound then holds in each group.
         num_groups: The integers lie from 0 to one less than this.
         weight: `weight(batch)` gives how much each example counts.
+        num_classes: For a model with several classes. `score` then gives a row of this many logits
+            for each example, of which the highest is the prediction, and `label` gives integers.
+            The bound holds for each class against the rest, and `at_least` may differ by class.
+        classes: The classes for which it holds, if not for all.
     """
-    population = Population.of(weight, group, num_groups)
-    return _bounded(score, true_positives(label), population, at_least, None)
+    subject = Subject.of(score, weight, group, num_groups, num_classes, classes)
+    return subject.bounded(counting.true_positives(label), at_least, None)
 
 
 def precision(
@@ -50,6 +59,8 @@ def precision(
     group: Column | None = None,
     num_groups: int | None = None,
     weight: Column | None = None,
+    num_classes: int | None = None,
+    classes: Sequence[int] | None = None,
 ) -> Constraints:
     """The share of the positive predictions that are right is at least some number.
 
@@ -64,8 +75,8 @@ def precision(
         >>> print(f"{family.given(data).violation(0.0):.2f}")  # two of three are right
         0.00
     """
-    population = Population.of(weight, group, num_groups)
-    return _bounded(score, right_positives(label), population, at_least, None)
+    subject = Subject.of(score, weight, group, num_groups, num_classes, classes)
+    return subject.bounded(counting.right_positives(label), at_least, None)
 
 
 def false_positive_rate(
@@ -76,6 +87,8 @@ def false_positive_rate(
     group: Column | None = None,
     num_groups: int | None = None,
     weight: Column | None = None,
+    num_classes: int | None = None,
+    classes: Sequence[int] | None = None,
 ) -> Constraints:
     """The share of the negatives that are predicted positive is at most some number.
 
@@ -90,8 +103,8 @@ def false_positive_rate(
         >>> print(f"{family.given(data).violation(0.0):.2f}")  # the one negative is missed
         0.90
     """
-    population = Population.of(weight, group, num_groups)
-    return _bounded(score, false_positives(label), population, None, at_most)
+    subject = Subject.of(score, weight, group, num_groups, num_classes, classes)
+    return subject.bounded(counting.false_positives(label), None, at_most)
 
 
 def positive_rate(
@@ -102,6 +115,8 @@ def positive_rate(
     group: Column | None = None,
     num_groups: int | None = None,
     weight: Column | None = None,
+    num_classes: int | None = None,
+    classes: Sequence[int] | None = None,
 ) -> Constraints:
     """The share of all predictions that are positive, or coverage, lies within bounds.
 
@@ -116,7 +131,8 @@ def positive_rate(
         >>> print(f"{family.given(data).violation(0.0):.2f}")  # three of four are positive
         0.25
     """
-    return _bounded(score, Rate(), Population.of(weight, group, num_groups), at_least, at_most)
+    subject = Subject.of(score, weight, group, num_groups, num_classes, classes)
+    return subject.bounded(counting.POSITIVES, at_least, at_most)
 
 
 def error_rate(
@@ -127,6 +143,7 @@ def error_rate(
     group: Column | None = None,
     num_groups: int | None = None,
     weight: Column | None = None,
+    num_classes: int | None = None,
 ) -> Constraints:
     """The share of the predictions that are wrong is at most some number.
 
@@ -141,7 +158,8 @@ def error_rate(
         >>> print(f"{family.given(data).violation(0.0):.2f}")  # two of four are wrong
         0.40
     """
-    return _bounded(score, errors(label), Population.of(weight, group, num_groups), None, at_most)
+    subject = Subject.of(score, weight, group, num_groups, num_classes)
+    return subject.bounded(counting.errors(label), None, at_most)
 
 
 def churn(
@@ -152,6 +170,7 @@ def churn(
     group: Column | None = None,
     num_groups: int | None = None,
     weight: Column | None = None,
+    num_classes: int | None = None,
 ) -> Constraints:
     """The share of the predictions that differ from an earlier model's is at most some number.
 
@@ -167,82 +186,66 @@ def churn(
         >>> print(f"{family.given(data).violation(0.0):.2f}")  # one of four has changed
         0.15
     """
-    population = Population.of(weight, group, num_groups)
-    return _bounded(score, changes(earlier), population, None, at_most)
+    subject = Subject.of(score, weight, group, num_groups, num_classes)
+    return subject.bounded(counting.changes(earlier), None, at_most)
 
 
-def demographic_parity(
-    score: Score, *, group: Column, num_groups: int, slack: float, weight: Column | None = None
+def chance(
+    fn: Score,
+    *,
+    at_most: float,
+    group: Column | None = None,
+    num_groups: int | None = None,
+    weight: Column | None = None,
 ) -> Constraints:
-    """Each group's positive rate is within `slack` of everyone's.
+    """A chance constraint: the share of the examples with `fn(params, batch) > 0` is bounded.
 
-    Two groups may thus differ by up to twice the slack. There is a two-sided row for each group.
-    The other arguments are those of `recall`.
+    If `fn` gives several numbers for each example, the example counts when any is above 0, which
+    is a joint chance constraint. The other arguments are those of `recall`.
 
     Examples:
         >>> import numpy as np, constrax as cx
-        >>> def score(threshold, batch):
-        ...     return batch["x"] - threshold
-        >>> data = {"x": np.array([1.0, -1, 1, 1]), "g": np.array([0, 0, 1, 1])}
+        >>> demand = np.array([3.0, 5, 8, 4])
+        >>> shortage = cx.rates.chance(lambda stock, demand: demand - stock, at_most=0.05)
+        >>> print(f"{shortage.given(demand).violation(6.0):.2f}")  # short on one day of four
+        0.20
+    """
+    subject = Subject(Event(checks.function("fn", fn)), Population.of(weight, group, num_groups))
+    return subject.bounded(Rate("chance"), None, at_most)
+
+
+def mean(
+    fn: Score,
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    group: Column | None = None,
+    num_groups: int | None = None,
+    weight: Column | None = None,
+    within: tuple[float, float] | None = None,
+) -> Constraints:
+    """The mean of a number for each example, such as its loss, lies within bounds.
+
+    The arguments that are not listed are those of `recall`.
+
+    Examples:
+        >>> import numpy as np, constrax as cx
+        >>> data = {"y": np.array([1.0, 3, 4, 8]), "g": np.array([0, 0, 1, 1])}
         >>> groups = {"group": lambda b: b["g"], "num_groups": 2}
-        >>> family = cx.rates.demographic_parity(score, slack=0.1, **groups)
-        >>> print(f"{family.given(data).violation(0.0):.2f}")  # 1/2 and 1, against 3/4
-        0.15
+        >>> family = cx.rates.mean(lambda w, b: (w - b["y"]) ** 2, at_most=5, **groups)
+        >>> print(family.given(data).values(3.0))  # the squared errors average 2 and 13
+        [-3.  8.]
+
+    Args:
+        fn: `fn(params, batch)` gives the numbers.
+        within: The least and the most that one can be, on any example. Only `audit` needs it.
     """
-    return _equal(score, (Rate(),), Population.of(weight, group, num_groups), slack)
-
-
-def equal_opportunity(
-    score: Score,
-    *,
-    label: Column,
-    group: Column,
-    num_groups: int,
-    slack: float,
-    weight: Column | None = None,
-) -> Constraints:
-    """Each group's recall is within `slack` of everyone's (Hardt, Price and Srebro, 2016).
-
-    See `demographic_parity`.
-
-    Examples:
-        >>> import numpy as np, constrax as cx
-        >>> def score(threshold, batch):
-        ...     return batch["x"] - threshold
-        >>> data = {"x": np.array([1.0, -1, 1, 1]), "g": np.array([0, 0, 1, 1])}
-        >>> data["y"] = np.array([1, 1, 1, 1])
-        >>> columns = {"label": lambda b: b["y"], "group": lambda b: b["g"], "num_groups": 2}
-        >>> family = cx.rates.equal_opportunity(score, slack=0.1, **columns)
-        >>> print(f"{family.given(data).violation(0.0):.2f}")  # 1/2 and 1, against 3/4
-        0.15
-    """
-    return _equal(score, (true_positives(label),), Population.of(weight, group, num_groups), slack)
-
-
-def equalized_odds(
-    score: Score,
-    *,
-    label: Column,
-    group: Column,
-    num_groups: int,
-    slack: float,
-    weight: Column | None = None,
-) -> Constraints:
-    """The rows of `equal_opportunity`, and then the same for the false-positive rate.
-
-    Examples:
-        >>> import numpy as np, constrax as cx
-        >>> def score(threshold, batch):
-        ...     return batch["x"] - threshold
-        >>> data = {"x": np.array([1.0, -1, 1, 1]), "g": np.array([0, 0, 1, 1])}
-        >>> data["y"] = np.array([1, 0, 1, 0])
-        >>> columns = {"label": lambda b: b["y"], "group": lambda b: b["g"], "num_groups": 2}
-        >>> family = cx.rates.equalized_odds(score, slack=0.1, **columns)
-        >>> print(f"{family.given(data).violation(0.0):.2f}")  # false positives: 0 and 1
-        0.40
-    """
-    rates = true_positives(label), false_positives(label)
-    return _equal(score, rates, Population.of(weight, group, num_groups), slack)
+    limits = None if within is None else checks.real_array("within", within)
+    if limits is not None and (limits.shape != (2,) or checks.anywhere(np.greater_equal, *limits)):
+        raise ValueError(f"within={within} must be a pair of numbers, the smaller first")
+    predictor = Quantity(checks.function("fn", fn), limits)
+    subject = Subject(predictor, Population.of(weight, group, num_groups))
+    return subject.bounded(Rate("mean"), at_least, at_most, shares=False)
 
 
 class Term(NamedTuple):
@@ -270,8 +273,7 @@ def combination(
 ) -> Constraints:
     """A sum of multiples of rates lies within bounds.
 
-    The four-fifths rule is `[Term(1, among=women), Term(-0.8, among=men)]` with `at_least=0`. The
-    other arguments are those of `recall`.
+    The other arguments are those of `recall`, for a binary model.
 
     Examples:
         >>> import numpy as np, constrax as cx
@@ -289,79 +291,11 @@ def combination(
     rates = []
     for index, term in enumerate(terms):
         checks.instance("each of terms", term, Term, "a rates.Term")
-        among, reference = column("among", term.among), column("differs_from", term.differs_from)
+        names = "among", "differs_from"
+        among, reference = map(optional, names, term[1:])
         examples = f"examples of term {index}"
-        rates.append(Rate(among, reference, names=("among", "differs_from"), examples=examples))
+        rates.append(Rate(f"term {index}", among, reference, names=names, examples=examples))
     matrix = checks.real_array("coefficient", [[term.coefficient for term in terms]])
-    bounds = _bounds(at_least, at_most, rows=1, shares=False)
-    return _family(score, tuple(rates), Population.of(weight, None, None), matrix, *bounds)
-
-
-def true_positives(label: Column) -> Rate:
-    """Recall."""
-    return Rate(_required("label", label), examples="positives")
-
-
-def false_positives(label: Column) -> Rate:
-    """The false-positive rate."""
-    return Rate(_required("label", label), negated=True, examples="negatives")
-
-
-def right_positives(label: Column) -> Rate:
-    """Precision."""
-    return Rate(_required("label", label), of_predicted=True, examples="positives")
-
-
-def errors(label: Column) -> Rate:
-    """The error rate."""
-    return Rate(reference=_required("label", label))
-
-
-def changes(earlier: Column) -> Rate:
-    """Churn."""
-    return Rate(reference=_required("earlier", earlier), names=("earlier", "earlier"))
-
-
-def _required(name: str, fn: Column) -> Column:
-    return column(name, fn) or checks.function(name, fn)
-
-
-def _bounds(at_least: Any, at_most: Any, *, rows: int, shares: bool) -> list[Any]:
-    if at_least is None and at_most is None:
-        raise ValueError("give at_least, at_most or both")
-    bounds = []
-    for name, given in {"at_least": at_least, "at_most": at_most}.items():
-        bounds.append(bound := None if given is None else checks.real_array(name, given))
-        if bound is not None and bound.shape not in ((), (rows,)):
-            raise ValueError(f"{name} has shape {bound.shape}; give one number, or one a group")
-        if bound is not None and shares and checks.anywhere(lambda b: (b < 0) | (b > 1), bound):
-            raise ValueError(f"{name}={given} must be a share from 0 to 1, not a percentage")
-    if at_least is not None and at_most is not None and checks.anywhere(np.greater, *bounds):
-        raise ValueError("at_least exceeds at_most, so nothing is feasible")
-    return bounds
-
-
-def _bounded(
-    score: Score, rate: Rate, population: Population, at_least: Any, at_most: Any
-) -> Constraints:
-    groups = population.num_groups
-    matrix = np.eye(max(groups, 1), groups + 1)
-    bounds = _bounds(at_least, at_most, rows=len(matrix), shares=True)
-    return _family(score, (rate,), population, matrix, *bounds)
-
-
-def _equal(
-    score: Score, rates: tuple[Rate, ...], population: Population, slack: Any
-) -> Constraints:
-    groups = checks.count("num_groups", population.num_groups, at_least=2)
-    slack = checks.scalar("slack", slack, at_least=0, below=1)
-    less_everyone = np.hstack([np.eye(groups), -np.ones((groups, 1))])
-    matrix = np.kron(np.eye(len(rates)), less_everyone)
-    return _family(score, rates, population, matrix, -slack, slack)
-
-
-def _family(
-    score: Score, rates: tuple[Rate, ...], population: Population, matrix: Any, *bounds: Any
-) -> Constraints:
-    score, matrix = checks.function("score", score), checks.real_array("matrix", matrix)
-    return as_family(Statement(score, rates, population, matrix, *bounds))
+    bounds = checked_bounds(at_least, at_most, (1, 1), shares=False)
+    subject = Subject.of(score, weight, None, None, None)
+    return subject.family(rates, matrix, ["combination"], *bounds)

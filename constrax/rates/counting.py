@@ -1,44 +1,35 @@
-"""What a rate counts, and the reading of labels, groups and weights from a batch."""
+"""What a rate counts, and its sums over the examples of a batch."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from constrax._core import checks, trees
 from constrax._core.node import Node, static
-from constrax._core.reductions import dot
+from constrax._core.reductions import dot, root
 from constrax._core.types import PyTree
-
-Score: TypeAlias = Callable[[PyTree, PyTree], Any]
-Column: TypeAlias = Callable[[PyTree], Any]
-
-
-class Counted(NamedTuple):
-    """What each example adds to a ratio's numerator and denominator, by its prediction.
-
-    Each field has a row for a negative prediction and one for a positive, and a column an example.
-    """
-
-    hits: jax.Array
-    total: jax.Array
+from constrax.rates.columns import Column, Population, required
+from constrax.rates.predictors import Predictor, Quantity
 
 
 class Rate(Node):
-    """The share of some examples whose prediction is positive, or differs from a reference.
+    """The share of some examples for which a class is predicted, or that differ from a reference.
+
+    The first is one rate for each class, against the rest. A binary model has one, the positive.
 
     Attributes:
+        title: What the rate is called.
         among: Marks the examples; None for all.
-        reference: None counts positive predictions.
+        reference: The predictions to differ from.
         negated: Take the examples that `among` does not mark.
-        of_predicted: Swap the two, as precision does: the share of the positive predictions that
+        of_predicted: Swap the two, as precision does: the share of the predictions of a class that
             `among` marks.
         names: The user's names of `among` and `reference`, for messages.
         examples: What the examples are called, for messages.
     """
 
+    title: str = static()
     among: Column | None = None
     reference: Column | None = None
     negated: bool = static(default=False)
@@ -46,56 +37,54 @@ class Rate(Node):
     names: tuple[str, str] = static(default=("label", "label"))
     examples: str = static(default="examples")
 
-    def counted(self, batch: PyTree, size: int) -> Counted:
-        """For a batch of `size` examples. NaN marks traced input that is not boolean."""
-        among, reference = (
-            jnp.full(size, default, float) if column is None else flags(name, column(batch), size)
-            for column, name, default in zip(
-                (self.among, self.reference), self.names, (1, 0), strict=True
-            )
-        )
+    def classes(self, predictor: Predictor) -> Sequence[int | None]:
+        """That of each of its rows, or None if it has one row for all."""
+        is_one = predictor.classes == 1 or self.reference is not None
+        return [None] if is_one else range(predictor.classes)
+
+    def counted(
+        self, predictor: Predictor, predicted: jax.Array, batch: PyTree
+    ) -> tuple[jax.Array, jax.Array]:
+        """What each example adds to the numerators and to the denominators."""
+        size = predicted.shape[1]
+        if self.reference is not None:
+            reference = predictor.marked(self.names[1], self.reference(batch), size)
+            differs = reference * (1 - predicted)
+            differs += (1 - reference) * predicted if predictor.classes == 1 else 0
+            predicted = jnp.sum(differs, axis=0, keepdims=True)
+        among = jnp.ones(predicted.shape, predicted.dtype)
+        if self.among is not None:
+            among = predictor.marked(self.names[0], self.among(batch), size)
         among = 1 - among if self.negated else among
-        hits = jnp.stack([among * reference, among * (1 - reference)])
-        if self.of_predicted:
-            return Counted(hits, jnp.stack([jnp.zeros_like(among), jnp.ones_like(among)]))
-        return Counted(hits, jnp.stack([among, among]))
+        return among * predicted, predicted if self.of_predicted else among
 
 
-class Population(Node):
-    """How examples are weighted and grouped. With no `group`, `num_groups` is 0."""
+POSITIVES = Rate("positive rate")
 
-    weight: Column | None
-    group: Column | None
-    num_groups: int = static()
 
-    @classmethod
-    def of(
-        cls, weight: Column | None, group: Column | None, num_groups: int | None
-    ) -> "Population":
-        """From the user's arguments, checked."""
-        if (group is None) != (num_groups is None):
-            raise ValueError("group and num_groups go together; pass both, or neither")
-        count = 0 if num_groups is None else checks.count("num_groups", num_groups)
-        return cls(column("weight", weight), column("group", group), count)
+def true_positives(label: Column) -> Rate:
+    """Recall."""
+    return Rate("recall", required("label", label), examples="positives")
 
-    def members(self, batch: PyTree, size: int) -> jax.Array:
-        """1 where an example is in a group: a row for each group, and a last for everyone."""
-        everyone = jnp.ones((1, size), float)
-        if self.group is None:
-            return everyone
-        given = _one_each("group", self.group(batch), size)
-        ids = checks.ids(f"group, with num_groups={self.num_groups},", given, self.num_groups)
-        members = jnp.vstack([ids[None] == jnp.arange(self.num_groups)[:, None], everyone])
-        return jnp.where(((ids >= 0) & (ids < self.num_groups))[None], members, jnp.nan)
 
-    def weights(self, batch: PyTree, size: int) -> jax.Array:
-        """Each example's."""
-        if self.weight is None:
-            return jnp.ones(size, float)
-        weights = checks.real_array("weight", _one_each("weight", self.weight(batch), size))
-        if checks.anywhere(lambda w: w < 0, weights):
-            raise ValueError("weight must not be negative")
-        return jnp.where(weights >= 0, trees.widen(weights), jnp.nan)
+def false_positives(label: Column) -> Rate:
+    """The false-positive rate."""
+    return Rate("false-positive rate", required("label", label), negated=True, examples="negatives")
+
+
+def right_positives(label: Column) -> Rate:
+    """Precision."""
+    return Rate("precision", required("label", label), of_predicted=True, examples="positives")
+
+
+def errors(label: Column) -> Rate:
+    """The error rate."""
+    return Rate("error rate", reference=required("label", label))
+
+
+def changes(earlier: Column) -> Rate:
+    """Churn."""
+    return Rate("churn", reference=required("earlier", earlier), names=("earlier", "earlier"))
 
 
 class Sums(NamedTuple):
@@ -113,80 +102,110 @@ class Sums(NamedTuple):
 
     def ratios(self) -> jax.Array:
         """The rates, with 0 for one that has no example."""
-        return self.hits / jnp.where(self.total == 0, 1, self.total)
+        return _ratio(self.hits, self.total)
+
+    def sizes(self) -> jax.Array:
+        """Kish's effective number of examples, which is their count if all weigh the same."""
+        return self.total * _ratio(self.total, self.squares)
+
+    def scales(self) -> jax.Array:
+        """The sizes that a tolerance on the rates is relative to."""
+        return self.ratios()
 
     def variances(self) -> jax.Array:
         """Those of the rates, from one sample of this size to another."""
-        ratios, total = jnp.clip(self.ratios(), 0, 1), jnp.where(self.total == 0, 1, self.total)
-        return ratios * (1 - ratios) * self.squares / total / total
+        ratios = jnp.clip(self.ratios(), 0, 1)
+        return _ratio(ratios * (1 - ratios), self.sizes())
+
+
+class Moments(NamedTuple):
+    """The `Sums` of a quantity that is not 0 or 1, and the sums of its second and third powers."""
+
+    sums: Sums
+    second: jax.Array
+    third: jax.Array
+
+    @property
+    def hits(self) -> jax.Array:
+        return self.sums.hits
+
+    @property
+    def total(self) -> jax.Array:
+        return self.sums.total
+
+    def ratios(self) -> jax.Array:
+        """The means."""
+        return self.sums.ratios()
+
+    def sizes(self) -> jax.Array:
+        """As for `Sums`."""
+        return self.sums.sizes()
+
+    def scales(self) -> jax.Array:
+        """The root mean squares, since a mean may be 0."""
+        return root(_ratio(self.second, self.total))
+
+    def variances(self) -> jax.Array:
+        """Those of the means."""
+        return _ratio(self.deviations() ** 2, self.sizes())
+
+    def deviations(self) -> jax.Array:
+        """The standard deviations of the quantity itself."""
+        return root(jnp.maximum(_ratio(self.second, self.total) - self.ratios() ** 2, 0))
+
+    def skewness(self) -> jax.Array:
+        """Likewise."""
+        means, deviations = self.ratios(), self.deviations()
+        central = _ratio(self.third, self.total) - 3 * means * deviations**2 - means**3
+        return _ratio(central, deviations**3)
+
+
+Counts: TypeAlias = Sums | Moments
 
 
 class Census(NamedTuple):
-    """The examples of a batch, as some rates count them. `counted` has a first axis of rates."""
+    """The examples of a batch, one a column, as some rates count them.
 
-    counted: Counted
+    Attributes:
+        hits: What each adds to a numerator, with a row for each rate.
+        total: The same for the denominators.
+        members: As in `Population`.
+        weights: Likewise.
+        is_quantity: Whether `hits` may be other than 0 and 1.
+    """
+
+    hits: jax.Array
+    total: jax.Array
     members: jax.Array
     weights: jax.Array
+    is_quantity: bool
 
     @classmethod
     def of(
-        cls, rates: Sequence[Rate], population: Population, batch: PyTree, size: int
+        cls,
+        predictor: Predictor,
+        rates: Sequence[Rate],
+        population: Population,
+        predicted: jax.Array,
+        batch: PyTree,
     ) -> "Census":
-        """From a batch of `size` examples."""
-        counted = jax.tree.map(lambda *x: jnp.stack(x), *(r.counted(batch, size) for r in rates))
-        return cls(counted, population.members(batch, size), population.weights(batch, size))
+        """From what a predictor has predicted."""
+        hits, total = zip(*(r.counted(predictor, predicted, batch) for r in rates), strict=True)
+        size, is_quantity = predicted.shape[1], isinstance(predictor, Quantity)
+        who = population.members(batch, size), population.weights(batch, size)
+        return cls(jnp.vstack(hits), jnp.vstack(total), *who, is_quantity)
 
-    def sums(self, positive: jax.Array) -> Sums:
-        """If each example is predicted positive with this probability."""
-        both, weights = jnp.stack([1 - positive, positive])[None], self.weights[None]
-        hits, total = (jnp.sum(table * both, axis=1) * weights for table in self.counted)
-        return Sums(*(dot(x, self.members.T) for x in (hits, total, total * weights)))
+    def sums(self) -> Counts:
+        """Over the examples."""
 
+        def summed(terms: jax.Array) -> jax.Array:
+            return dot(terms * self.weights[None], self.members.T)
 
-def positive(scores: jax.Array) -> jax.Array:
-    """1 for a positive prediction, 0 for a negative one, and NaN for NaN."""
-    return jnp.where(jnp.isnan(scores), jnp.nan, scores > 0).astype(scores.dtype)
-
-
-def column(name: str, fn: Column | None) -> Column | None:
-    """A function of the batch as a pytree, or None."""
-    if fn is not None and not callable(fn):
-        raise TypeError(
-            f"{name} must be a function of the batch, such as lambda batch: batch[1], but it is a "
-            f"{type(fn).__name__}"
+        sums = Sums(*map(summed, (self.hits, self.total, self.total * self.weights[None])))
+        return (
+            Moments(sums, summed(self.hits**2), summed(self.hits**3)) if self.is_quantity else sums
         )
-    return None if fn is None else checks.function(name, fn)
 
 
-def scores(score: Score, params: PyTree, batch: PyTree) -> jax.Array:
-    """One real number for each example."""
-    found = jnp.asarray(score(params, batch))
-    if not jnp.issubdtype(found.dtype, jnp.floating):
-        raise TypeError(
-            f"score returned {found.dtype}, which has no gradient; return the logits, whose sign "
-            "is the prediction"
-        )
-    if found.ndim == 0 or found.shape[1:] not in ((), (1,)):
-        raise ValueError(
-            f"score returned shape {found.shape}, not one number for each example; for two "
-            "classes' logits return their difference"
-        )
-    return trees.widen(found.reshape(-1))
-
-
-def flags(name: str, given: Any, size: int) -> jax.Array:
-    """Booleans as 0 and 1. Numbers must be one of those; if they are traced, others become NaN."""
-    given = _one_each(name, given, size)
-    if checks.anywhere(lambda v: (v != 0) & (v != 1), given):
-        stray = np.asarray(given)[~np.isin(given, (0, 1))][0]
-        raise ValueError(
-            f"{name} must give booleans, but it gives {stray:g}; compare it, as in batch[1] > 0"
-        )
-    return jnp.where((given == 0) | (given == 1), jnp.asarray(given, float), jnp.nan)
-
-
-def _one_each(name: str, given: Any, size: int) -> Any:
-    array = given if isinstance(given, jax.Array) else checks.numeric(name, given)
-    if array.shape not in ((size,), (size, 1)):
-        raise ValueError(f"{name} has shape {array.shape}, but score gives {size} examples")
-    return array.reshape(-1)
+def _ratio(numerators: jax.Array, denominators: jax.Array) -> jax.Array:
+    return numerators / jnp.where(denominators == 0, 1, denominators)

@@ -1,28 +1,25 @@
-"""Linear combinations of rates as a family of constraints.
-
-Values count the predictions, and gradients are those of a sigmoid in their place: the
-proxy-Lagrangian of Cotter et al. (JMLR 2019).
-"""
+"""A statement about rates as a family of constraints, estimated from batches."""
 
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.tree_util import Partial
 
-from constrax._core import checks, trees
-from constrax._core.node import Node
+from constrax._core import trees
+from constrax._core.part import Part
 from constrax._core.reductions import dot
-from constrax._core.types import PyTree
-from constrax.constraints.base import Constraints, Rows
+from constrax._core.types import PyTree, Scalar
+from constrax.constraints.base import Constraints, OnPart, Rows, check_family
+from constrax.constraints.schedules import Scheduled
 from constrax.constraints.streams import Streamed
-from constrax.rates import counting
-from constrax.rates.counting import Census, Population, Rate, Score, Sums
+from constrax.constraints.unions import labels, members_of, names_of
+from constrax.rates.counting import Counts, Moments, Sums
+from constrax.rates.predictors import Quantity, Score
+from constrax.rates.statement import Statement
 
-# The sigmoid's width, as a share of the scores' mean magnitude, so that their unit does not matter.
-_WIDTH = 0.25
 # Running means weigh step t by t³, as the answer of `constrain` does, and so forget the start.
 _RECENT = 4
 # Such a mean is as accurate as a plain one over this share of the steps.
@@ -33,6 +30,9 @@ _EFFECTIVE_SHARE = (2 * _RECENT - 1) / _RECENT**2
 _RISK = 0.1
 # The margin leaves at least this share of the room between two bounds.
 _LEAST_ROOM = 0.25
+# Absent predictions have a precision this far above its floor. That clears the margin, and adds
+# little noise.
+_PAST_FLOOR = 0.1
 
 
 class RunningSums(NamedTuple):
@@ -41,53 +41,60 @@ class RunningSums(NamedTuple):
     Attributes:
         count: The batches so far.
         sums: Of one batch.
-        magnitude: The mean of |score|.
+        magnitude: Of the scores.
     """
 
     count: jax.Array  # type: ignore[assignment]
-    sums: Sums
+    sums: Counts
     magnitude: jax.Array
+
+    @classmethod
+    def start(cls, statement: Statement, params: PyTree) -> "RunningSums":
+        """Before the first batch."""
+        dtype = trees.working_dtype(params)
+
+        def zeros(fields: int) -> list[jax.Array]:
+            return [jnp.zeros(statement.coefficients.shape[1:], dtype) for _ in range(fields)]
+
+        sums = Sums(*zeros(3))
+        counts = Moments(sums, *zeros(2)) if isinstance(statement.predictor, Quantity) else sums
+        return cls(jnp.zeros((), jnp.int32), counts, jnp.zeros((), dtype))
 
     def wants_data_check(self) -> bool:
         """Asks `run` to check the rates against all the data, which no batch shows."""
         return True
 
-    def including(self, sums: Sums, magnitude: jax.Array) -> "RunningSums":
+    def including(self, sums: Counts, magnitude: jax.Array) -> "RunningSums":
         """With one more batch, unless that is not finite."""
         rate = _RECENT / (_RECENT + self.count.astype(self.magnitude.dtype))
         means = trees.between((self.sums, self.magnitude), (sums, magnitude), rate)
         moved = trees.cast_like(RunningSums(optax.safe_increment(self.count), *means), self)
         return optax.tree.where(jnp.isfinite(trees.flat(means)).all(), moved, self)
 
-
-class Statement(Node):
-    """`lower <= matrix · rates <= upper`, where the rates are `Sums.ratios` laid flat."""
-
-    score: Score
-    rates: tuple[Rate, ...]
-    population: Population
-    matrix: jax.Array
-    lower: Any
-    upper: Any
+    def margins(self, matrix: jax.Array) -> jax.Array:
+        """For each row, what the batches so far leave uncertain."""
+        errors = jnp.sqrt(self.sums.variances() / (1 + _EFFECTIVE_SHARE * self.count))
+        quantile = NormalDist().inv_cdf(1 - _RISK / len(matrix))
+        return quantile * dot(jnp.abs(matrix).astype(errors.dtype), errors.reshape(-1))
 
 
 class Rates(Streamed):
-    """A `Statement`, waiting for a batch."""
+    """A `Statement`, waiting for a batch. `build` takes that as its first argument."""
 
     @property
     def statement(self) -> Statement:
         return self.build.args[0]
 
-    def warm_start(self, params: PyTree) -> RunningSums:
-        statement, dtype = self.statement, trees.working_dtype(params)
-        shape = len(statement.rates), statement.population.num_groups + 1
-        sums = Sums(*(jnp.zeros(shape, dtype) for _ in Sums._fields))
-        return RunningSums(jnp.zeros((), jnp.int32), sums, jnp.zeros((), dtype))
+    def restated(self, statement: Statement) -> "Rates":
+        """The same kind of family for another statement."""
+        return self._replace(build=Partial(self.build.func, statement, *self.build.args[1:]))
 
+    def judged(self, params: PyTree, counts: Counts) -> tuple[Rows, Counts | None]:
+        """The rows of a run's answer, from its counts on the run's data; and those, if used."""
+        return self.statement.on_counts(counts), counts
 
-def as_family(statement: Statement) -> Constraints:
-    """The family that `given` turns into rows."""
-    return Rates(Partial(Measured, statement), (len(statement.matrix),))
+    def warm_start(self, params: PyTree) -> PyTree:
+        return RunningSums.start(self.statement, params)
 
 
 class Measured(Constraints):
@@ -100,72 +107,86 @@ class Measured(Constraints):
     def size(self, params: PyTree) -> int:
         return len(self.statement.matrix)
 
-    def _read(self, params: PyTree) -> tuple[jax.Array, Census, tuple[Sums, jax.Array]]:
-        """The scores, the examples, and what `RunningSums` takes in."""
-        statement = self.statement
-        scores = counting.scores(statement.score, params, self.batch)
-        census = Census.of(statement.rates, statement.population, self.batch, len(scores))
-        fixed = jax.lax.stop_gradient(scores)
-        return scores, census, (census.sums(counting.positive(fixed)), jnp.mean(jnp.abs(fixed)))
-
-    def sums(self, params: PyTree) -> Sums:
-        """The counts of the batch."""
-        return self._read(params)[2][0]
-
-    def near(self, params: PyTree, warm_start: RunningSums) -> tuple[Constraints, RunningSums]:
-        running = warm_start.including(*self._read(params)[2])
+    def near(self, params: PyTree, warm_start: RunningSums) -> tuple["Measured", RunningSums]:
+        running = warm_start.including(*self._seen(self.scores(params), warm_start.magnitude))
         return self._replace(running=running), running
 
     def evaluate(self, params: PyTree) -> Rows:
-        scores, census, own = self._read(params)
-        whole, magnitude = own if self.running is None else self.running[1:]
-        soft = jax.nn.sigmoid(scores / (_WIDTH * jnp.where(magnitude > 0, magnitude, 1)))
-        sums = census.sums(counting.positive(scores) + (soft - jax.lax.stop_gradient(soft)))
+        rows, whole = self.estimated(params)
+        if self.running is None:
+            lacking = self.statement.check_examples(whole).astype(rows.output.dtype)
+            return rows._replace(output=rows.output + lacking)
+        margins = self.running.margins(self.statement.matrix)
+        return self.tightened(rows, margins, margins)
+
+    def estimated(self, params: PyTree) -> tuple[Rows, Counts]:
+        """The rows between their plain bounds, and the counts that stand for the whole data."""
+        statement, scores = self.statement, self.scores(params)
+        whole, magnitude = self._seen(scores) if self.running is None else self.running[1:]
+        own = statement.census(statement.predictor.predicted(scores, magnitude), self.batch).sums()
         # The ratio, linearised about the whole data's. It is linear in the batch's sums, and so has
         # no bias however few of a group the batch holds. On the whole data it is exact.
-        ratios, absent = whole.ratios(), whole.total == 0
-        ratios += (sums.hits - ratios * sums.total) / jnp.where(absent, 1, whole.total)
+        ratios, total = whole.ratios(), jnp.where(whole.total == 0, 1, whole.total)
+        linearised = ratios + (own.hits - ratios * own.total) / total
+        if self.running is not None and statement.rates[0].of_predicted:
+            # A model that stops predicting positives would keep its last precision, and be pushed
+            # further for ever. So the predictions that a batch lacks count as meeting the floor.
+            floors = dot(jnp.broadcast_to(statement.lower, self.size(params)), statement.matrix).reshape(ratios.shape)
+            lacking = jax.lax.stop_gradient(1 - own.total / total)
+            linearised += lacking * (jnp.minimum(floors + _PAST_FLOOR, 1) - ratios)
+        return statement.rows(linearised.astype(trees.working_dtype(params)), whole), whole
 
-        matrix = self.statement.matrix.astype(ratios.dtype)
-        output = dot(matrix, ratios.reshape(-1)).astype(trees.working_dtype(params))
-        rows = Rows(output, self.statement.lower, self.statement.upper)
-        if self.running is not None:
-            errors = jnp.sqrt(whole.variances() / (1 + _EFFECTIVE_SHARE * self.running.count))
-            quantile = NormalDist().inv_cdf(1 - _RISK / len(matrix))
-            rows = _tightened(rows, quantile * dot(jnp.abs(matrix), errors.reshape(-1)))
-        else:
-            output += check_examples(self.statement, whole).astype(output.dtype)
-        return _met_if_absent(rows._replace(output=output), matrix, whole)
+    def tightened(self, rows: Rows, below: jax.Array, above: jax.Array) -> Rows:
+        """With the lower bounds raised and the upper ones lowered, as far as there is room."""
+        assert self.running is not None
+        lower, upper = rows.bounds()
+        room = (1 - _LEAST_ROOM) * (upper - lower)
+        share = jnp.where(below + above > room, room / (below + above), 1)
+        share = jnp.where(self.statement.touches(self.running.sums.total == 0), 0, share)
+        moves = trees.cast_like((share * below, share * above), (lower, upper))
+        return Rows(rows.output, lower + moves[0], upper - moves[1])
 
+    def scores(self, params: PyTree) -> jax.Array:
+        """Of the batch."""
+        return self.statement.predictor.scores(params, self.batch)
 
-def on_counts(statement: Statement, sums: Sums) -> Rows:
-    """The rows, without a gradient, on data with these counts."""
-    output = dot(statement.matrix, sums.ratios().reshape(-1)) + check_examples(statement, sums)
-    return _met_if_absent(Rows(output, statement.lower, statement.upper), statement.matrix, sums)
-
-
-def _met_if_absent(rows: Rows, matrix: jax.Array, sums: Sums) -> Rows:
-    """A group with no example asks for nothing."""
-    vacuous = jnp.any((matrix != 0) & (sums.total == 0).reshape(1, -1), axis=1)
-    met = jnp.clip(0 * rows.output, *rows.bounds())
-    return rows._replace(output=jnp.where(vacuous, met, rows.output))
-
-
-def check_examples(statement: Statement, sums: Sums) -> jax.Array:
-    """Raises if the whole data has no example for a rate. If traced, that gives NaN, and else 0."""
-    lacking = jnp.zeros((), bool)
-    for rate, total in zip(statement.rates, sums.total[:, -1], strict=True):
-        if not rate.of_predicted:
-            if checks.anywhere(lambda count: count == 0, total):
-                raise ValueError(
-                    f"the data has no {rate.examples} at all, so their rate is undefined; check "
-                    f"what {rate.names[0]} and weight return"
-                )
-            lacking |= total == 0
-    return jnp.where(lacking, jnp.nan, 0)
+    def _seen(self, scores: jax.Array, earlier: Scalar = 0.0) -> tuple[Counts, jax.Array]:
+        """What `RunningSums` takes in."""
+        predictor, scores = self.statement.predictor, jax.lax.stop_gradient(scores)
+        census = self.statement.census(predictor.predicted(scores), self.batch)
+        return census.sums(), self.statement.magnitude(scores, earlier)
 
 
-def _tightened(rows: Rows, margin: jax.Array) -> Rows:
-    lower, upper = rows.bounds()
-    margin = jnp.minimum(margin, (1 - _LEAST_ROOM) * (upper - lower) / 2).astype(lower.dtype)
-    return Rows(rows.output, lower + margin, upper - margin)
+def as_rates(member: Constraints) -> Rates | None:
+    """A member that bounds rates, with `.on` and `with_bound` folded into its statement."""
+    if not isinstance(member, OnPart | Scheduled):
+        return member if isinstance(member, Rates) else None
+    if (inner := as_rates(member.family)) is None:
+        return None
+    statement = inner.statement
+    if isinstance(member, OnPart):
+        score = Partial(_on_part, member.part, statement.predictor.score)
+        statement = statement._replace(predictor=statement.predictor._replace(score=score))
+    else:
+        lower, upper = jax.tree.map(member.bound.__radd__, (statement.lower, statement.upper))
+        statement = statement._replace(lower=lower, upper=upper)
+    return inner.restated(statement)
+
+
+def each_of(family: Constraints, caller: str) -> dict[str, Rates]:
+    """The members by name or place, which must all bound rates."""
+    check_family(family, "family")
+    found = {}
+    for label, member in zip(labels(names_of(family)), members_of(family), strict=True):
+        if (rates := as_rates(member)) is None:
+            raise TypeError(
+                f"{caller} takes families from constrax.rates, before any .given(...), and member "
+                f"{label} is not one. State a bound on an average with rates.mean, and one on a "
+                "probability with rates.chance; concatenate other families afterwards"
+            )
+        found[label] = rates
+    return found
+
+
+def _on_part(part: Part, score: Score, params: PyTree, batch: PyTree) -> jax.Array:
+    return score(part.get(params), batch)

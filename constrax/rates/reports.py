@@ -1,21 +1,22 @@
 """The table of a model's rates, and the check that some data can support the rates asked for."""
 
-import functools
+import itertools
 import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import checks, rows, trees
+from constrax._core import checks, rows
 from constrax._core.types import PyTree
 from constrax.constraints import Constraints
-from constrax.constraints.base import OnPart
-from constrax.constraints.streams import depends_on_batch
-from constrax.rates import bounds, counting
-from constrax.rates.counting import Census, Column, Population, Rate, Score
-from constrax.rates.family import Rates, Statement, check_examples
+from constrax.constraints.unions import members_of
+from constrax.rates import counting
+from constrax.rates.columns import Column, Population
+from constrax.rates.counting import Census
+from constrax.rates.family import as_rates
+from constrax.rates.predictors import Quantity, Score, classifier
+from constrax.rates.statement import Statement
 
 
 def table(
@@ -28,12 +29,15 @@ def table(
     group: Column | None = None,
     num_groups: int | None = None,
     weight: Column | None = None,
-) -> dict[str, dict[int | str, float]]:
+    num_classes: int | None = None,
+) -> dict[str, dict[Any, float]]:
     """A model's rates on some data, in each group and in "all". `pandas.DataFrame` takes it.
 
     The columns are "examples" and "positive_rate"; with `label`, "positives", "recall",
     "false_positive_rate", "precision" and "error_rate"; with `earlier`, "churn". Counts are
     weighted, and a rate with no example is NaN. The arguments are those of `recall` and `churn`.
+    With `num_classes` the rows are pairs of a class and a group, and the error rate and churn are
+    those of all classes together.
 
     Examples:
         >>> import numpy as np, constrax as cx
@@ -44,62 +48,63 @@ def table(
     """
     if checks.is_traced(params, data):
         raise TypeError("table gives Python numbers; under jit, use family.given(data).values")
-    population, rates = Population.of(weight, group, num_groups), {"positive_rate": Rate()}
+    rates = {"positive_rate": counting.POSITIVES}
     if label is not None:
         rates |= {
-            "recall": bounds.true_positives(label),
-            "false_positive_rate": bounds.false_positives(label),
-            "precision": bounds.right_positives(label),
-            "error_rate": bounds.errors(label),
+            "recall": counting.true_positives(label),
+            "false_positive_rate": counting.false_positives(label),
+            "precision": counting.right_positives(label),
+            "error_rate": counting.errors(label),
         }
     if earlier is not None:
-        rates["churn"] = bounds.changes(earlier)
+        rates["churn"] = counting.changes(earlier)
+    predictor, population = classifier(score, num_classes), Population.of(weight, group, num_groups)
     data = rows.as_arrays("data", data)
-    scores = counting.scores(checks.function("score", score), params, data)
-    census = Census.of(list(rates.values()), population, data, len(scores))
-    sums = jax.device_get(census.sums(counting.positive(scores)))
-    counts = {"examples": sums.total[0]} | ({} if label is None else {"positives": sums.total[1]})
-    ratios = sums.hits.astype(float) / np.where(sums.total == 0, np.nan, sums.total)
-    index: list[int | str] = [*range(population.num_groups), "all"]
-    columns = counts | dict(zip(rates, ratios, strict=True))
+    predicted = predictor.predicted(predictor.scores(params, data))
+    totals, ratios = {}, {}
+    for name, rate in rates.items():
+        sums = jax.device_get(Census.of(predictor, [rate], population, predicted, data).sums())
+        totals[name] = sums.total
+        ratios[name] = sums.hits.astype(float) / np.where(sums.total == 0, np.nan, sums.total)
+    counts = {"examples": totals["positive_rate"]}
+    counts |= {} if label is None else {"positives": totals["recall"]}
+    groups = [*range(population.num_groups), "all"]
+    index = groups if num_classes is None else [*itertools.product(range(num_classes), groups)]
+    shape = predictor.classes, len(groups)
     return {
-        name: dict(zip(index, values.tolist(), strict=True)) for name, values in columns.items()
+        name: dict(zip(index, np.broadcast_to(values, shape).ravel().tolist(), strict=True))
+        for name, values in (counts | ratios).items()
     }
 
 
 def check_data(constraints: Constraints | None, params: PyTree, data: PyTree) -> None:
     """Checks each rate of a family against all the rows of the data, and warns of small groups."""
-    for family in trees.find(constraints, lambda node: isinstance(node, Rates | OnPart)):
-        if isinstance(family, OnPart):
-            if depends_on_batch(family):
-                check_data(family.family, family.part.get(params), data)
-            continue
+    members = [] if constraints is None else members_of(constraints)
+    for family in filter(None, map(as_rates, members)):
         statement = family.statement
-        size = len(
-            jax.eval_shape(functools.partial(counting.scores, statement.score), params, data)
-        )
-        census = Census.of(statement.rates, statement.population, data, size)
-        sums = census.sums(jnp.ones(size))
-        if not checks.is_traced(sums, statement.matrix, statement.lower, statement.upper):
-            check_examples(statement, sums)
-            _warn_of_small_groups(statement, jax.device_get(sums))
+        size = jax.eval_shape(statement.predictor.scores, params, data).shape[-1]
+        counts, sizes = statement.available(data, size)
+        if not checks.is_traced(counts, statement.matrix, statement.lower, statement.upper):
+            statement.check_examples(counts)
+            _warn_of_small_groups(statement, np.asarray(sizes))
 
 
-def _warn_of_small_groups(statement: Statement, sums: Any) -> None:
+def _warn_of_small_groups(statement: Statement, sizes: np.ndarray) -> None:
     """A group is too small if one example moves its rate by more than the slack."""
-    two_sided = statement.lower is not None and statement.upper is not None
-    room = np.min(np.subtract(statement.upper, statement.lower)) / 2 if two_sided else np.inf
-    for rate, total, squares in zip(statement.rates, sums.total, sums.squares, strict=True):
-        for group, (weight, square) in enumerate(zip(total[:-1], squares[:-1], strict=True)):
-            kind = "examples" if rate.of_predicted else rate.examples
-            if weight == 0:
-                warnings.warn(
-                    f"group {group} has no {kind}, so nothing is asked of it", stacklevel=5
-                )
-            elif square / weight**2 > room:
-                warnings.warn(
-                    f"group {group} has only {weight**2 / square:.0f} {kind}, so each moves its "
-                    f"rate by more than the slack of {room:.3g}; merge it with another, or allow "
-                    "more slack",
-                    stacklevel=5,
-                )
+    lower, upper = statement.bounds()
+    room = np.inf if isinstance(statement.predictor, Quantity) else np.min(upper - lower) / 2
+    is_bounded = np.any(np.asarray(statement.coefficients), axis=0)
+    if statement.population.num_groups:
+        is_bounded[:, -1] = False
+    for place, group in np.argwhere(is_bounded):
+        who, kind = statement.described(place, group)
+        if (size := sizes[place, group]) == 0:
+            is_precision = statement.each_rate[place][0].of_predicted
+            outcome = "no prediction there is right" if is_precision else "nothing is asked of it"
+            warnings.warn(f"{who} has no {kind}, so {outcome}", stacklevel=5)
+        elif statement.population.num_groups and size * room < 1:
+            warnings.warn(
+                f"{who} has only {size:.0f} {kind}, so each moves its rate by more than the slack "
+                f"of {room:.3g}; merge it with another, or allow more slack",
+                stacklevel=5,
+            )

@@ -15,6 +15,7 @@ from constrax.constraints.proxies import Proxied
 from constrax.constraints.unions import Concatenation, concatenate
 from constrax.prox import Term
 from constrax.rates.family import Measured, Rates
+from constrax.rates.held_out import Steered
 from constrax.sets import Set
 
 _UNSOLVABLE: dict[type, str] = {
@@ -22,8 +23,7 @@ _UNSOLVABLE: dict[type, str] = {
         "with_proxy, whose gradients are not those of its values; pass the proxy itself, or "
         "train with constrain"
     ),
-    Measured: "rates, which jump; train with constrain",
-    Rates: "rates, which jump; train with constrain",
+    **dict.fromkeys((Measured, Rates, Steered), "rates, which jump; train with constrain"),
 }
 
 
@@ -148,8 +148,8 @@ def _is_maximum(family: object) -> bool:
 
 
 def _leaves(family: Constraints, path: tuple) -> Iterator[Constraints]:
-    if type(family) in _UNSOLVABLE:
-        raise TypeError(f"constraints cannot be solved for: it holds {_UNSOLVABLE[type(family)]}")
+    if reasons := [why for kind, why in _UNSOLVABLE.items() if isinstance(family, kind)]:
+        raise TypeError(f"constraints cannot be solved for: it holds {reasons[0]}")
     if isinstance(family, Concatenation):
         for member in family.members:
             yield from _leaves(member, path)

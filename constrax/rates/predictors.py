@@ -1,0 +1,152 @@
+"""What a model says of each example, with the gradient that training follows.
+
+A prediction jumps, so its gradient is that of a sigmoid of the score: the proxy-Lagrangian of
+Cotter et al. (JMLR 2019).
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from constrax._core import checks, reductions, trees
+from constrax._core.node import Node, static
+from constrax._core.types import PyTree
+from constrax.rates import columns
+
+Score: TypeAlias = Callable[[PyTree, PyTree], Any]
+
+# The sigmoid's width, as a share of the scores' magnitude, so that their unit does not matter.
+_WIDTH = 0.25
+
+
+class Predictor(Node):
+    """A function of the parameters and a batch, and how its output is read."""
+
+    score: Score
+
+    @property
+    def classes(self) -> int:
+        """The rows of `predicted`."""
+        return 1
+
+    def scores(self, params: PyTree, batch: PyTree) -> jax.Array:
+        """The output, checked, with the examples along the last axis."""
+        return self.read(self.score(params, batch))
+
+    def read(self, found: Any) -> jax.Array:
+        """The same from what `score` returned."""
+        found = found if isinstance(found, jax.Array) else checks.numeric("the scores", found)
+        if not jnp.issubdtype(found.dtype, jnp.floating):
+            raise TypeError(
+                f"score returned {found.dtype}, which has no gradient; return the logits, or "
+                "whatever real number decides the answer"
+            )
+        return self._arranged(trees.widen(jnp.asarray(found)))
+
+    def _arranged(self, found: jax.Array) -> jax.Array:
+        if found.ndim == 0 or found.shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"score returned shape {found.shape}, not one number for each example; for two "
+                "classes' logits return their difference, and for more pass num_classes"
+            )
+        return found.reshape(-1)
+
+    def distances(self, scores: jax.Array) -> jax.Array:
+        """How far each example is from another prediction. That of a negative one is negative."""
+        raise NotImplementedError
+
+    def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
+        """A row for each class: 1 where it is predicted, 0 where not, and NaN for NaN."""
+        raise NotImplementedError
+
+    def marked(self, name: str, given: Any, size: int) -> jax.Array:
+        """Labels in the same form."""
+        return columns.flags(name, columns.one_each(name, given, size))[None]
+
+
+class Binary(Predictor):
+    """The prediction is positive where the score is above 0."""
+
+    def distances(self, scores: jax.Array) -> jax.Array:
+        return scores
+
+    def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
+        soft = jax.nn.sigmoid(_in_widths(scores, magnitude))
+        return _with_gradient_of(soft, scores > 0)[None]
+
+
+class Event(Binary):
+    """It happens to an example if any of the example's numbers is above 0."""
+
+    def _arranged(self, found: jax.Array) -> jax.Array:
+        if found.ndim == 0:
+            raise ValueError("fn returned one number; return one for each example, not their mean")
+        return reductions.largest(found.reshape(len(found), -1), -jnp.inf)
+
+
+class Multiclass(Predictor):
+    """The prediction is the class with the highest score, and the first of equal ones."""
+
+    num_classes: int = static()
+
+    @property
+    def classes(self) -> int:
+        return self.num_classes
+
+    def _arranged(self, found: jax.Array) -> jax.Array:
+        if found.shape[1:] != (self.num_classes,):
+            raise ValueError(
+                f"score returned shape {found.shape}; with num_classes={self.num_classes} it must "
+                "give a row of that many logits for each example"
+            )
+        return found.T
+
+    def distances(self, scores: jax.Array) -> jax.Array:
+        others = jnp.where(self._winners(scores), -jnp.inf, scores)
+        return jnp.max(scores, axis=0) - jnp.max(others, axis=0)
+
+    def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
+        soft = jax.nn.softmax(_in_widths(scores, magnitude), axis=0)
+        return _with_gradient_of(soft, self._winners(scores))
+
+    def marked(self, name: str, given: Any, size: int) -> jax.Array:
+        title = f"{name}, with num_classes={self.num_classes},"
+        return columns.one_hot(title, columns.one_each(name, given, size), self.num_classes)
+
+    def _winners(self, scores: jax.Array) -> jax.Array:
+        return jnp.argmax(scores, axis=0)[None] == jnp.arange(self.num_classes)[:, None]
+
+
+class Quantity(Predictor):
+    """A number for each example, which stands as it is. `within` is its range, if that is known."""
+
+    within: jax.Array | None
+
+    def _arranged(self, found: jax.Array) -> jax.Array:
+        if found.ndim == 0 or found.shape[1:] not in ((), (1,)):
+            raise ValueError(f"fn returned shape {found.shape}, not one number for each example")
+        return found.reshape(-1)
+
+    def distances(self, scores: jax.Array) -> jax.Array:
+        return jnp.ones_like(scores)
+
+    def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
+        return scores[None]
+
+
+def classifier(score: Score, num_classes: int | None) -> Predictor:
+    """From the user's arguments, checked."""
+    score = checks.function("score", score)
+    if num_classes is None:
+        return Binary(score)
+    return Multiclass(score, checks.count("num_classes", num_classes, at_least=2))
+
+
+def _in_widths(scores: jax.Array, magnitude: jax.Array | float) -> jax.Array:
+    return scores / (_WIDTH * jnp.where(magnitude > 0, magnitude, 1))
+
+
+def _with_gradient_of(soft: jax.Array, flags: jax.Array) -> jax.Array:
+    return flags.astype(soft.dtype) + (soft - jax.lax.stop_gradient(soft))
