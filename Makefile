@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-long lint notebooks bench suites bench-training bench-rates docs
+.PHONY: demo test test-long lint notebooks bench suites bench-training bench-rates bench-new-data docs
 .PRECIOUS: $(VENV)/.%
 
 demo: $(VENV)/.examples
@@ -35,6 +35,9 @@ bench-training: $(VENV)/.bench
 
 bench-rates: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.rates
+
+bench-new-data: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.new_data $(ARGS)
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build

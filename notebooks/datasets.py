@@ -148,6 +148,11 @@ def a9a():
     return _indicators("a9a", 123)
 
 
+def w8a():
+    """Web pages as 300 indicators of words, and 1 for the 3% that are in a category, else 0."""
+    return _indicators("w8a", 300)
+
+
 def mushrooms():
     """Mushrooms as 112 indicators, labelled ±1 by edibility. A plane separates them."""
     table = _indicators("mushrooms", 112)

@@ -131,7 +131,9 @@ class Measured(Constraints):
         if self.running is not None and statement.rates[0].of_predicted:
             # A model that stops predicting positives would keep its last precision, and be pushed
             # further for ever. So the predictions that a batch lacks count as meeting the floor.
-            floors = dot(jnp.broadcast_to(statement.lower, self.size(params)), statement.matrix).reshape(ratios.shape)
+            floors = dot(
+                jnp.broadcast_to(statement.lower, self.size(params)), statement.matrix
+            ).reshape(ratios.shape)
             lacking = jax.lax.stop_gradient(1 - own.total / total)
             linearised += lacking * (jnp.minimum(floors + _PAST_FLOOR, 1) - ratios)
         return statement.rows(linearised.astype(trees.working_dtype(params)), whole), whole

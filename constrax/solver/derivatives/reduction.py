@@ -15,7 +15,7 @@ from constrax._core.types import PyTree
 from constrax.constraints.regions import search
 from constrax.constraints.regions.peaks import Peaks
 from constrax.constraints.regions.search import Climbers
-from constrax.result import Result, Status
+from constrax.result import Result
 from constrax.solver import batches
 from constrax.solver.derivatives.rule import differentiable
 from constrax.solver.model import pools
@@ -35,10 +35,9 @@ def solve(task: Task, start: WarmStart) -> tuple[Result, pools.Points]:
     found, y, is_regular = compiled.call(_reduced, fixed, solved)
     pairs = zip(found, pools.of(task.constraints), strict=True)
     rows = [peaks._replace(whole=pool.whole) for peaks, pool in pairs]
-    status = jnp.where(is_regular, result.status, jnp.int32(Status.MAX_STEPS))
-    solved = Solved(result._replace(status=status), solved.verdict._replace(y=y))
+    solved = solved._replace(verdict=solved.verdict._replace(y=y))
     task = task._replace(constraints=pools.replaced(task.constraints, rows))
-    return differentiable(_known, task, solved)[0]._replace(status=result.status), points
+    return differentiable(_known, task, solved, is_regular)[0], points
 
 
 def _reduced(task: Task, solved: Solved) -> tuple[list[Peaks], jax.Array, jax.Array]:

@@ -22,17 +22,18 @@ Point: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 def differentiable(
-    solve: Callable[[Task, Any], Solved], task: Task, start: PyTree
+    solve: Callable[[Task, Any], Solved], task: Task, start: PyTree, is_regular: Any = True
 ) -> tuple[Result, Point]:
     """`solve(task, start)`, with derivatives that come from the optimality conditions.
 
-    `solve` closes over nothing that is traced, and the answer does not depend on `start`.
+    `solve` closes over nothing that is traced, and the answer does not depend on `start`. The
+    derivatives are NaN unless the solve converged and `is_regular`.
     """
 
     # JAX may trace these two long after the call, outside its settings.
     @full_products()
-    def call(given: tuple[Task, PyTree]) -> tuple[Result, Point]:
-        solved = solve(*given)
+    def call(given: tuple[Task, PyTree, Any]) -> tuple[Result, Point]:
+        solved = solve(*given[:2])
         return solved.result, (solved.verdict.x, solved.verdict.y)
 
     @full_products()
@@ -42,11 +43,11 @@ def differentiable(
         fields, moved = compiled.call(_tangents, given, tangents, point, result.status, moves=moves)
         return (result, point), (jax.tree.map(_zero_tangent, result)._replace(**fields), moved)
 
-    return derivatives.call_with_rule(call, rule, (task, start))
+    return derivatives.call_with_rule(call, rule, (task, start, is_regular))
 
 
 def _tangents(
-    given: tuple[Task, PyTree],
+    given: tuple[Task, PyTree, Any],
     tangents: list[Any],
     point: Point,
     status: jax.Array,
@@ -55,7 +56,7 @@ def _tangents(
 ) -> tuple[dict[str, PyTree], Point]:
     """The tangents of the fields of a result that have any, and that of its point."""
     primals, rebuild = derivatives.split(given, moves)
-    task = given[0]
+    task, _, is_regular = given
 
     def problem_of(values: list[Any]) -> Problem:
         return rebuild(values)[0].problem()
@@ -73,7 +74,8 @@ def _tangents(
     tol, slots = jax.lax.stop_gradient(task.limits().tol), task.working_set
     moved, trusted = sensitivity.tangent(problem_of, primals, tangents, point, tol, slots)
     found = jax.jvp(fields, (primals, point), (tangents, moved))[1]
-    return derivatives.nan_unless(trusted & (status == Status.CONVERGED), (found, moved))
+    trusted &= is_regular & (status == Status.CONVERGED)
+    return derivatives.nan_unless(trusted, (found, moved))
 
 
 def _zero_tangent(leaf: jax.Array) -> Any:

@@ -138,6 +138,8 @@ def _first_guess(
     inverses = _root(1 / intercepts) * real
     counts = entries.map(jnp.sign).rmatvec(jnp.sign(inverses))
     by_rows = finite(counts / entries.rmatvec(inverses)) ** 4
+    # Rows from far down a kernel's tail name lengths that have no square.
+    by_rows = jnp.where(jnp.isfinite(by_rows**2), by_rows, 0)
     own = jnp.maximum(jnp.abs(at.x), finite(jnp.abs(at.gradient) / curvatures))
     minimum = jnp.abs(finite(at.x - at.gradient / curvatures))
     own *= _is_real(own) | alone & (minimum > rounding(own) ** 0.5 * own)
