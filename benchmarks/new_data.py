@@ -97,7 +97,7 @@ def exact_threshold(kind, bound, scores, labels):
 
 
 def mapie_threshold(kind, bound, scores, labels):
-    """On the share of the held-out scores that lie below, since the probabilities crowd at 0 and 1."""
+    """Its grid is of ranks among the held-out scores, since the probabilities crowd at 0 and 1."""
     ordered = np.sort(scores)
 
     def ranks(scores):
@@ -193,7 +193,8 @@ def main():
         for (kind, method), figures in results.items():
             misses, errors = np.transpose(figures)
             more = 100 * (errors - np.transpose(results.get((kind, "on_new_data"), figures))[1])
-            cells = f"{misses.sum():.0f} | {errors.mean():.2%} | {more.mean():+.2f} ± {scipy.stats.sem(more):.2f}"
+            cells = f"{misses.sum():.0f} | {errors.mean():.2%} | "
+            cells += f"{more.mean():+.2f} ± {scipy.stats.sem(more):.2f}"
             print(f"| {name} | {kind} | {method} | {cells} |", flush=True)
             failed |= method == "on_new_data" and misses.sum() > most_misses
     sys.exit("a bound was missed too often" if failed else 0)

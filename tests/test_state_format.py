@@ -40,6 +40,11 @@ def on_rates():
     return cx.constrain(optax.sgd(0.1), coverage)
 
 
+def on_new_data():
+    mean = cx.rates.mean(lambda x, batch: x["w"].sum() * batch, at_most=0.5)
+    return cx.constrain(optax.sgd(0.1), cx.rates.on_new_data(mean, DATA[::2]))
+
+
 def on_a_grid():
     pairs = cx.constraints.indexed(lambda w, i, j: w[i] - w[j] - 0.1 * (i + 1), (3, 3))
     return cx.constrain(optax.sgd(0.1), pairs.on("w"), checks=8)
@@ -76,6 +81,7 @@ OPTIMIZERS = {name: entry.build for name, entry in catalogue.CATALOGUE.items()} 
     "constrain-indexed": on_a_grid,
     "constrain-region": on_a_region,
     "constrain-rates": on_rates,
+    "constrain-new-data": on_new_data,
     "constrain-names": with_names,
     "constrain-returned": on_residuals,
     "draws": drawing_from_a_region,

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from constrax._core import checks
-from constrax._core.types import PyTree
 from constrax.constraints import Constraints
 from constrax.constraints.unions import names_of
 from constrax.rates.evidence import Evidence, Examples
@@ -110,8 +109,8 @@ def _predicted(predictor: Predictor, params: Any, data: Any) -> jax.Array:
         lowest, highest = found.min(), found.max()
         if lowest >= 0 and highest <= 1 and ((found > 0) & (found < 1)).any():
             warnings.warn(
-                "every score lies between 0 and 1, and any above 0 counts as a positive prediction; "
-                "if they are probabilities, subtract the threshold",
+                "every score lies between 0 and 1, and any above 0 counts as a positive "
+                "prediction; if they are probabilities, subtract the threshold",
                 stacklevel=3,
             )
     found = found.astype(float) if found.dtype.kind in "biu" else found

@@ -148,9 +148,9 @@ def _range(statement: Statement, values: np.ndarray) -> tuple[float, float]:
 def _shares(weights: np.ndarray, max_weight: float | None) -> np.ndarray:
     if max_weight is None:
         raise ValueError(
-            "a weighted rate has no valid interval without a limit on the weights, since an example "
-            "too rare to be in the sample could outweigh all others. Pass max_weight=, the most "
-            f"that any example can weigh; the largest here is {weights.max():g}"
+            "a weighted rate has no valid interval without a limit on the weights, since an "
+            "example too rare to be in the sample could outweigh all others. Pass max_weight=, the "
+            f"most that any example can weigh; the largest here is {weights.max():g}"
         )
     most = weights.dtype.type(max_weight)
     if weights.max() > most:

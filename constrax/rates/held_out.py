@@ -121,7 +121,7 @@ class HeldOut(Node):
         length, quantile = rows.length(self.data), -ndtri(self.risk)
         if self.audit_rows is None:
             return margins(statement, counts, [(length / size, quantile)])
-        # The audit's estimate differs from this one by the errors of both. Its interval comes on top.
+        # The audit's estimate differs from this by the errors of both, and has an interval too.
         both = 1 / (1 / length + 1 / self.audit_rows)
         of_audit = self.audit_rows / size, -ndtri(self.risk / _cost_of_rigour(statement))
         return margins(statement, counts, [(both / size, quantile), of_audit])

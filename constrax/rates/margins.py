@@ -56,7 +56,7 @@ def margins(
 def _binomial(rate: jax.Array, size: jax.Array, quantile: Scalar) -> jax.Array:
     """The upper limit of Clopper and Pearson, by Paulson's (1942) quantile of the F distribution.
 
-    At up to 99.9%, the count that it allows is within half an example of the exact one.
+    At up to 99.9%, the count that it allows is within one example of the exact one.
     """
     hits, misses = size * rate + 1, size * (1 - rate)
     a, b = 1 / (9 * hits), 1 / (9 * jnp.maximum(misses, _FEWEST))

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 import scipy.special
+import scipy.stats
 
 import constrax as cx
 from constrax import rates
@@ -79,3 +81,75 @@ def test_rates_join_other_families():
     family = cx.constraints.concatenate(coverage, cx.constraints.linear([1, -1], 0, 0))
     found = train(family, steps=5000, batch_size=256).solution
     np.testing.assert_allclose(found, -2 * np.quantile(X, [0.7, 0.7]), atol=0.02)
+
+
+def answer(family, loss, start, data, steps=5000, batch_size=512):
+    optimizer = cx.constrain(optax.adam(optax.cosine_decay_schedule(0.02, steps)), family)
+    options = {"data": data, "batch_size": batch_size, "key": jax.random.key(0)}
+    result = cx.run(optimizer, loss, start, steps=steps, constraints=family, **options)
+    assert result.feasible
+    return np.asarray(result.solution)
+
+
+@pytest.mark.long
+def test_a_gaussian_chance_constraint_has_the_answer_of_its_cone():
+    means, deviations, gains = np.linspace([1, 0.2, 1], [2, 0.8, 1.8], 5).T
+    scenarios = means + deviations * np.random.default_rng(1).normal(size=(500_000, 5))
+
+    def room(x):
+        return 1 - means @ x - scipy.stats.norm.isf(0.05) * np.linalg.norm(deviations * x)
+
+    cone = {"type": "ineq", "fun": room}
+    best = scipy.optimize.minimize(
+        lambda x: -gains @ x, np.full(5, 0.1), constraints=cone, tol=1e-12
+    )
+    family = rates.chance(lambda x, a: a @ x - 1, at_most=0.05)
+    found = answer(family, lambda x, _: -gains @ x, np.zeros(5), scenarios, steps=10_000)
+    assert np.linalg.norm(found - best.x) < 0.01 * np.linalg.norm(best.x)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("objective", ["cross-entropy", "recall"])
+def test_a_floor_that_few_rows_allow_is_met_with_most_of_the_best_recall(objective):
+    rng = np.random.default_rng(2)
+    x = np.c_[rng.normal(size=(40_000, 4)), np.ones(40_000)]
+    logits = x @ [1.5, 1, 0, 0, -2]
+    y, label = rng.random(len(x)) < scipy.special.expit(logits), {"label": lambda b: b[1]}
+    true = y[np.argsort(-logits)].cumsum()
+    best = true[true >= 0.9 * np.arange(1, len(x) + 1)].max()
+    assert best < 0.04 * len(x)
+
+    def linear(w, batch):
+        return batch[0] @ w
+
+    def cross_entropy(w, batch):
+        return optax.sigmoid_binary_cross_entropy(linear(w, batch), batch[1]).mean()
+
+    missed = rates.shortfall(rates.recall(linear, **label, at_least=1))
+    family = rates.precision(linear, **label, at_least=0.9)
+    start, loss = rng.normal(size=5) / 2, missed if objective == "recall" else cross_entropy
+    assert y[x @ answer(family, loss, start, (x, y)) > 0].sum() > 0.85 * best
+
+
+@pytest.mark.long
+def test_a_group_has_its_squared_error_held_at_the_bound():
+    # The constant nearest to the mean whose squared error on the rare group is within the bound.
+    bound, groups = X[RARE].var() + 0.3**2, {"group": lambda b: b[2], "num_groups": 2}
+    family = rates.mean(lambda c, b: (c - b[0]) ** 2, at_most=[10, bound], **groups)
+    found = answer(family, lambda c, b: jnp.mean((c - b[0]) ** 2), 0.0, DATA)
+    assert found == pytest.approx(X[RARE].mean() + 0.3, abs=0.02)
+
+
+@pytest.mark.long
+def test_one_class_of_three_is_found_often_enough():
+    labels = np.digitize(X + np.random.default_rng(3).normal(size=N), [-0.5, 0.5])
+
+    def logits(w, batch):
+        return batch[0][:, None] * w[:1] + w[1:]
+
+    def loss(w, batch):
+        return optax.softmax_cross_entropy_with_integer_labels(logits(w, batch), batch[1]).mean()
+
+    family = rates.recall(logits, label=lambda b: b[1], at_least=0.6, num_classes=3, classes=[1])
+    found = answer(family, loss, np.zeros((2, 3)), (X, labels))
+    assert 0.6 <= np.mean(np.argmax(logits(found, (X,)), axis=1)[labels == 1] == 1) < 0.61

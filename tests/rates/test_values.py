@@ -1,5 +1,7 @@
 """Rates against scikit-learn's metrics, and their estimates on batches."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,6 +83,18 @@ FAMILIES = {
         rates.equalized_odds(score, **LABEL, slack=0.02, **BOTH),
         gaps("recall", "false_positive_rate"),
     ),
+    "ratio": (
+        rates.equal_opportunity(score, **LABEL, ratio=0.8, **BOTH),
+        [0.8 * other - own for own, other in itertools.permutations(EXPECTED["recall"][:3], 2)],
+    ),
+    "joint chance": (
+        rates.chance(lambda w, b: b["x"] * w[None] - 1, at_most=0.1),
+        [np.mean((X * W > 1).any(axis=1)) - 0.1],
+    ),
+    "mean": (
+        rates.mean(lambda w, b: score(w, b) ** 2, at_most=1, **BOTH),
+        [np.average((X @ W) ** 2, weights=WEIGHTS * (g == GROUPS)) - 1 for g in range(3)],
+    ),
     "combination": (
         rates.combination(score, TERMS, at_most=0.1, **WEIGHT),
         [EXPECTED["positive_rate"][0] - 0.8 * EXPECTED["error_rate"][2] - 0.1],
@@ -94,6 +108,28 @@ def test_values_on_the_whole_data_are_the_true_rates(name):
     found = jax.jit(lambda family, data: family.given(data).values(W))(family, DATA)
     np.testing.assert_allclose(found, expected, atol=1e-6)
     assert family.size(W) == len(expected)
+
+
+def test_a_multiclass_model_has_the_rates_of_each_class_against_the_rest():
+    def logits(w, batch):
+        return jnp.c_[batch["x"] * w[None], jnp.zeros(N)]
+
+    predicted, classes = np.argmax(logits(W, DATA), axis=1), {"num_classes": 3} | WEIGHT
+    options, weighted = classes | {"label": lambda b: b["group"]}, {"sample_weight": WEIGHTS}
+    precisions, recalls, *_ = metrics.precision_recall_fscore_support(GROUPS, predicted, **weighted)
+    family = cx.constraints.concatenate(
+        rates.recall(logits, **options, at_least=[0.1, 0.2, 0.3]),
+        rates.precision(logits, **options, at_least=0.5, classes=[2, 0]),
+        rates.error_rate(logits, **options, at_most=0),
+        rates.positive_rate(logits, **classes, at_most=0, group=LABEL["label"], num_groups=2),
+    )
+    shares = metrics.confusion_matrix(Y, predicted, normalize="true", **weighted)[:2].T
+    error = metrics.zero_one_loss(GROUPS, predicted, **weighted)
+    expected = np.r_[[0.1, 0.2, 0.3] - recalls, 0.5 - precisions[[2, 0]], error, shares.ravel()]
+    found = jax.jit(lambda data: family.given(data).values(W))(DATA)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    table = pd.DataFrame(rates.table(logits, W, DATA, **options))
+    np.testing.assert_allclose(table["recall"][:, "all"], recalls, atol=1e-6)
 
 
 def test_pandas_takes_the_table():
@@ -184,6 +220,12 @@ def recall_of(score, **options):
         (lambda: rates.positive_rate(score), "at_least, at_most or both"),
         (lambda: rates.positive_rate(score, at_least=0.5, at_most=0.4), "nothing is feasible"),
         (lambda: rates.demographic_parity(score, **BY_GROUP, slack=2), "slack"),
+        (lambda: rates.demographic_parity(score, **BY_GROUP), "either slack"),
+        (lambda: recall_of(score, num_classes=3), "a row of that many logits"),
+        (lambda: recall_of(score, classes=[1]), "classes needs num_classes"),
+        (lambda: recall_of(score, classes=[3], num_classes=3), "classes must lie from 0 to 2"),
+        (lambda: rates.chance(lambda w, b: w[0], at_most=0).given(DATA).values(W), "their mean"),
+        (lambda: rates.mean(score, at_most=0, within=(1, 0)), "the smaller first"),
         (lambda: rates.combination(score, TERMS[0], at_most=0), "list of"),
         (lambda: rates.combination(score, [(1, None)], at_most=0), r"rates\.Term"),
         (lambda: cx.project(W, FAMILIES["recall"][0].given(DATA)), "train with constrain"),

@@ -25,3 +25,9 @@ LONG = [
 def test_each_case_gets_its_true_verdict(form):
     found = list(outcomes(form, range(SEEDS)))
     assert [outcome for outcome in found if outcome[2] != grading.RIGHT or outcome[3]] == []
+
+
+@pytest.mark.long
+def test_a_small_constant_cost_is_not_hidden_by_larger_ones():
+    form = Form("qp", (8193, 64), SINGLE)
+    assert all(outcome[2] in (grading.RIGHT, grading.UNDECIDED) for outcome in outcomes(form, [37]))
