@@ -210,7 +210,8 @@ def chance(
         >>> print(f"{shortage.given(demand).violation(6.0):.2f}")  # short on one day of four
         0.20
     """
-    subject = Subject(Event(checks.function("fn", fn)), Population.of(weight, group, num_groups))
+    event = Event(checks.function("fn", fn), checks.real_array("at_most", at_most).mean())
+    subject = Subject(event, Population.of(weight, group, num_groups))
     return subject.bounded(Rate("chance"), None, at_most)
 
 

@@ -27,6 +27,7 @@ class Rate(Node):
             `among` marks.
         names: The user's names of `among` and `reference`, for messages.
         examples: What the examples are called, for messages.
+        smoothing: For each class, the share by which `among` is moved towards its mean.
     """
 
     title: str = static()
@@ -36,6 +37,7 @@ class Rate(Node):
     of_predicted: bool = static(default=False)
     names: tuple[str, str] = static(default=("label", "label"))
     examples: str = static(default="examples")
+    smoothing: jax.Array | None = None
 
     def classes(self, predictor: Predictor) -> Sequence[int | None]:
         """That of each of its rows, or None if it has one row for all."""
@@ -55,6 +57,8 @@ class Rate(Node):
         among = jnp.ones(predicted.shape, predicted.dtype)
         if self.among is not None:
             among = predictor.marked(self.names[0], self.among(batch), size)
+        if self.smoothing is not None:
+            among += self.smoothing[:, None] * (jnp.mean(among, axis=1, keepdims=True) - among)
         among = 1 - among if self.negated else among
         return among * predicted, predicted if self.of_predicted else among
 

@@ -9,6 +9,7 @@ import optax
 from jax.tree_util import Partial
 
 from constrax._core import trees
+from constrax._core.node import static
 from constrax._core.part import Part
 from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
@@ -30,9 +31,9 @@ _EFFECTIVE_SHARE = (2 * _RECENT - 1) / _RECENT**2
 _RISK = 0.1
 # The margin leaves at least this share of the room between two bounds.
 _LEAST_ROOM = 0.25
-# Absent predictions have a precision this far above its floor. That clears the margin, and adds
-# little noise.
-_PAST_FLOOR = 0.1
+# Absent predictions have a precision this far above its floor. More would bias a run in which their
+# number drifts.
+_PAST_FLOOR = 0.03
 
 
 class RunningSums(NamedTuple):
@@ -98,11 +99,17 @@ class Rates(Streamed):
 
 
 class Measured(Constraints):
-    """A `Statement` on all the data or, with `running`, on a batch in training."""
+    """A `Statement` on all the data or, with `running`, on a batch in training.
+
+    Attributes:
+        narrows: Whether a precision takes its magnitude from the positive predictions alone. A high
+            floor leaves a thin tail of them, which a wider sigmoid would blur.
+    """
 
     statement: Statement
     batch: PyTree
     running: RunningSums | None = None
+    narrows: bool = static(default=True)
 
     def size(self, params: PyTree) -> int:
         return len(self.statement.matrix)
@@ -112,15 +119,28 @@ class Measured(Constraints):
         return self._replace(running=running), running
 
     def evaluate(self, params: PyTree) -> Rows:
+        if self.running is not None:
+            return self.aimed(params, 0.0, 0.0)
         rows, whole = self.estimated(params)
-        if self.running is None:
-            lacking = self.statement.check_examples(whole).astype(rows.output.dtype)
-            return rows._replace(output=rows.output + lacking)
-        margins = self.running.margins(self.statement.matrix)
-        return self.tightened(rows, margins, margins)
+        lacking = self.statement.check_examples(whole).astype(rows.output.dtype)
+        return rows._replace(output=rows.output + lacking)
+
+    def aimed(self, params: PyTree, below: Scalar, above: Scalar) -> Rows:
+        """In training, the rows between bounds that leave these margins and one for the noise."""
+        assert self.running is not None
+        statement, noise = self.statement, self.running.margins(self.statement.matrix)
+        lower, upper = Rows(noise, statement.lower, statement.upper).bounds()
+        below, above = below + noise, above + noise
+        # No precision is above 1, and one that is aimed near it is met only by predicting nothing.
+        ceiling = jnp.minimum(upper, 1) if statement.is_precision else upper
+        room = (1 - _LEAST_ROOM) * (ceiling - lower)
+        needed = below + jnp.where(upper < jnp.inf, above, 0)
+        share = jnp.where(needed > room, room / needed, 1)
+        aim = statement._replace(lower=lower + share * below, upper=upper - share * above)
+        return self._replace(statement=aim).estimated(params)[0]
 
     def estimated(self, params: PyTree) -> tuple[Rows, Counts]:
-        """The rows between their plain bounds, and the counts that stand for the whole data."""
+        """The rows with no margin, and the counts that stand for the whole data."""
         statement, scores = self.statement, self.scores(params)
         whole, magnitude = self._seen(scores) if self.running is None else self.running[1:]
         own = statement.census(statement.predictor.predicted(scores, magnitude), self.batch).sums()
@@ -128,35 +148,28 @@ class Measured(Constraints):
         # no bias however few of a group the batch holds. On the whole data it is exact.
         ratios, total = whole.ratios(), jnp.where(whole.total == 0, 1, whole.total)
         linearised = ratios + (own.hits - ratios * own.total) / total
-        if self.running is not None and statement.rates[0].of_predicted:
+        if self.running is not None and statement.is_precision:
             # A model that stops predicting positives would keep its last precision, and be pushed
             # further for ever. So the predictions that a batch lacks count as meeting the floor.
-            floors = dot(
-                jnp.broadcast_to(statement.lower, self.size(params)), statement.matrix
-            ).reshape(ratios.shape)
+            floors = dot(statement.lower, statement.matrix).reshape(ratios.shape)
             lacking = jax.lax.stop_gradient(1 - own.total / total)
             linearised += lacking * (jnp.minimum(floors + _PAST_FLOOR, 1) - ratios)
         return statement.rows(linearised.astype(trees.working_dtype(params)), whole), whole
-
-    def tightened(self, rows: Rows, below: jax.Array, above: jax.Array) -> Rows:
-        """With the lower bounds raised and the upper ones lowered, as far as there is room."""
-        assert self.running is not None
-        lower, upper = rows.bounds()
-        room = (1 - _LEAST_ROOM) * (upper - lower)
-        share = jnp.where(below + above > room, room / (below + above), 1)
-        share = jnp.where(self.statement.touches(self.running.sums.total == 0), 0, share)
-        moves = trees.cast_like((share * below, share * above), (lower, upper))
-        return Rows(rows.output, lower + moves[0], upper - moves[1])
 
     def scores(self, params: PyTree) -> jax.Array:
         """Of the batch."""
         return self.statement.predictor.scores(params, self.batch)
 
     def _seen(self, scores: jax.Array, earlier: Scalar = 0.0) -> tuple[Counts, jax.Array]:
-        """What `RunningSums` takes in."""
+        """What `RunningSums` takes in. A batch that shows no magnitude leaves the `earlier`."""
         predictor, scores = self.statement.predictor, jax.lax.stop_gradient(scores)
         census = self.statement.census(predictor.predicted(scores), self.batch)
-        return census.sums(), self.statement.magnitude(scores, earlier)
+        magnitude = predictor.magnitude(scores)
+        if self.narrows and self.statement.is_precision and predictor.classes == 1:
+            count = jnp.sum(scores > 0, dtype=scores.dtype)
+            of_tail = jnp.sum(jnp.maximum(scores, 0)) / jnp.maximum(count, 1)
+            magnitude = jnp.where(count > 0, of_tail, jnp.where(earlier > 0, earlier, magnitude))
+        return census.sums(), magnitude
 
 
 def as_rates(member: Constraints) -> Rates | None:

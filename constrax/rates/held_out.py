@@ -28,6 +28,9 @@ from constrax.rates.statement import Statement
 # An audit's interval for two groups is as wide as a normal one at a third of the risk, and its
 # interval for weights or a mean as one at a hundredth.
 _PAIR_COST, _BETTING_COST = 3, 100
+# The labels are smoothed by up to the first share, once the training rows' rate of mistakes is
+# below the second share of the held-out rows'. Smoothing any sooner costs a point of error.
+_SMOOTHING, _MEMORISED = 0.5, 0.02
 
 
 def on_new_data(
@@ -180,8 +183,11 @@ class Steered(Constraints):
     def near(self, params: PyTree, warm_start: HeldOutSums) -> tuple[Constraints, HeldOutSums]:
         size = jax.eval_shape(self.statement.predictor.scores, params, self.batch).shape[-1]
         window, start = self.held_out.window(warm_start.start, size)
-        proxy, training = Measured(self.statement, self.batch).near(params, warm_start.training)
+        # A model that overfits leaves no training row within a narrow sigmoid.
+        proxy = Measured(self.statement, self.batch, narrows=False)
+        proxy, training = proxy.near(params, warm_start.training)
         truth, held_out = Measured(self.statement, window).near(params, warm_start.held_out)
+        proxy = proxy._replace(statement=_smoothed(self.statement, training.sums, held_out.sums))
         return Proxied(proxy, Aimed(truth, self.held_out)), HeldOutSums(training, held_out, start)
 
 
@@ -194,10 +200,26 @@ class Aimed(Constraints):
     def evaluate(self, params: PyTree) -> Rows:
         window = self.window
         assert window.running is not None
-        found, counts = window.estimated(params)
-        below, above = self.held_out.margins(window.statement, counts, rows.length(window.batch))
-        noise = window.running.margins(window.statement.matrix)
-        return window.tightened(found, below + noise, above + noise)
+        size = rows.length(window.batch)
+        return window.aimed(
+            params, *self.held_out.margins(window.statement, window.running.sums, size)
+        )
+
+
+def _smoothed(statement: Statement, training: Counts, held_out: Counts) -> Statement:
+    """With its labels smoothed wherever the training rows have next to none of the mistakes.
+
+    A network can meet any rate on rows that it has memorised, at no cost and with little effect on
+    others. With smoothed labels the gradient moves the scores of both classes, as a threshold does.
+    """
+    ratios, rates = jnp.stack([training.ratios(), held_out.ratios()], axis=1)[..., -1], []
+    for rate, both in statement.by_rate(ratios):
+        if rate.among is not None and rate.names[0] == "label":
+            known, new = (both if rate.negated else 1 - both).T
+            left = known / jnp.maximum(_MEMORISED * new, jnp.finfo(new.dtype).tiny)
+            rate = rate._replace(smoothing=_SMOOTHING * jnp.maximum(1 - left, 0))
+        rates.append(rate)
+    return statement._replace(rates=tuple(rates))
 
 
 def _cost_of_rigour(statement: Statement) -> jax.Array:

@@ -19,6 +19,11 @@ Score: TypeAlias = Callable[[PyTree, PyTree], Any]
 
 # The sigmoid's width, as a share of the scores' magnitude, so that their unit does not matter.
 _WIDTH = 0.25
+# A batch's tail has at least this many examples, so that they show its spread.
+_SMALLEST_TAIL = 4
+# The sigmoid stays at 0 while the tail starts within this many magnitudes of it, which covers the
+# noise of a batch.
+_REACH = 2.0
 
 
 class Predictor(Node):
@@ -53,8 +58,8 @@ class Predictor(Node):
             )
         return found.reshape(-1)
 
-    def distances(self, scores: jax.Array) -> jax.Array:
-        """How far each example is from another prediction. That of a negative one is negative."""
+    def magnitude(self, scores: jax.Array) -> jax.Array:
+        """How far the scores typically are from changing a prediction."""
         raise NotImplementedError
 
     def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
@@ -69,8 +74,8 @@ class Predictor(Node):
 class Binary(Predictor):
     """The prediction is positive where the score is above 0."""
 
-    def distances(self, scores: jax.Array) -> jax.Array:
-        return scores
+    def magnitude(self, scores: jax.Array) -> jax.Array:
+        return jnp.mean(jnp.abs(scores))
 
     def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
         soft = jax.nn.sigmoid(_in_widths(scores, magnitude))
@@ -78,12 +83,35 @@ class Binary(Predictor):
 
 
 class Event(Binary):
-    """It happens to an example if any of the example's numbers is above 0."""
+    """It happens to an example if any of the example's numbers is above 0.
+
+    Attributes:
+        share: Of the examples, to which it may happen. Those with the highest numbers are the tail.
+    """
+
+    share: jax.Array
 
     def _arranged(self, found: jax.Array) -> jax.Array:
         if found.ndim == 0:
             raise ValueError("fn returned one number; return one for each example, not their mean")
         return reductions.largest(found.reshape(len(found), -1), -jnp.inf)
+
+    def magnitude(self, scores: jax.Array) -> jax.Array:
+        """The mean by which the tail passes its start. A wider sigmoid would blur the tail."""
+        excess = jnp.maximum(scores - self._start_of_tail(scores), 0)
+        mean = jnp.sum(excess) / jnp.maximum(jnp.sum(excess > 0, dtype=excess.dtype), 1)
+        return jnp.where(mean > 0, mean, super().magnitude(scores))
+
+    def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
+        # Far from the bound a narrow sigmoid would be flat on every example, so it follows the tail.
+        start, reach = self._start_of_tail(scores), _REACH * magnitude
+        shift = start - jnp.clip(start, -reach, reach)
+        soft = jax.nn.sigmoid(_in_widths(scores - shift, magnitude))
+        return _with_gradient_of(soft, scores > 0)[None]
+
+    def _start_of_tail(self, scores: jax.Array) -> jax.Array:
+        share = jnp.maximum(self.share, min(_SMALLEST_TAIL / len(scores), 0.5))
+        return jnp.quantile(jax.lax.stop_gradient(scores), 1 - share).astype(scores.dtype)
 
 
 class Multiclass(Predictor):
@@ -103,9 +131,9 @@ class Multiclass(Predictor):
             )
         return found.T
 
-    def distances(self, scores: jax.Array) -> jax.Array:
+    def magnitude(self, scores: jax.Array) -> jax.Array:
         others = jnp.where(self._winners(scores), -jnp.inf, scores)
-        return jnp.max(scores, axis=0) - jnp.max(others, axis=0)
+        return jnp.mean(jnp.max(scores, axis=0) - jnp.max(others, axis=0))
 
     def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
         soft = jax.nn.softmax(_in_widths(scores, magnitude), axis=0)
@@ -129,8 +157,8 @@ class Quantity(Predictor):
             raise ValueError(f"fn returned shape {found.shape}, not one number for each example")
         return found.reshape(-1)
 
-    def distances(self, scores: jax.Array) -> jax.Array:
-        return jnp.ones_like(scores)
+    def magnitude(self, scores: jax.Array) -> jax.Array:
+        return jnp.ones((), scores.dtype)
 
     def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
         return scores[None]

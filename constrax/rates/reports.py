@@ -99,8 +99,9 @@ def _warn_of_small_groups(statement: Statement, sizes: np.ndarray) -> None:
     for place, group in np.argwhere(is_bounded):
         who, kind = statement.described(place, group)
         if (size := sizes[place, group]) == 0:
-            is_precision = statement.each_rate[place][0].of_predicted
-            outcome = "no prediction there is right" if is_precision else "nothing is asked of it"
+            outcome = (
+                "no prediction is right" if statement.is_precision else "nothing is asked of it"
+            )
             warnings.warn(f"{who} has no {kind}, so {outcome}", stacklevel=5)
         elif statement.population.num_groups and size * room < 1:
             warnings.warn(

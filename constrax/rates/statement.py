@@ -1,5 +1,7 @@
 """Bounds on linear combinations of rates, and their value on given counts."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from constrax._core.types import PyTree
 from constrax.constraints.base import Rows
 from constrax.rates.columns import Population
 from constrax.rates.counting import Census, Counts, Rate
-from constrax.rates.predictors import Event, Predictor
+from constrax.rates.predictors import Predictor
 
 
 class Statement(Node):
@@ -37,6 +39,11 @@ class Statement(Node):
         return [(rate, label) for rate in self.rates for label in rate.classes(self.predictor)]
 
     @property
+    def is_precision(self) -> bool:
+        """Whether its rows are floors on precisions, whose examples depend on the model."""
+        return self.rates[0].of_predicted
+
+    @property
     def coefficients(self) -> jax.Array:
         """The matrix, with each row shaped like the counts."""
         return self.matrix.reshape(len(self.matrix), -1, self.population.num_groups + 1)
@@ -53,19 +60,10 @@ class Statement(Node):
         who = "the data" if group == self.population.num_groups else f"group {group}"
         return who, rate.examples + ("" if label is None else f" for class {label}")
 
-    def magnitude(self, scores: jax.Array, earlier: jax.Array | float = 0.0) -> jax.Array:
-        """How far the scores typically are from changing a prediction.
-
-        A precision or a chance is decided by the positive predictions, which may be a thin tail.
-        Then only they count, and a batch that has none leaves the `earlier` magnitude.
-        """
-        distances = self.predictor.distances(scores)
-        overall = jnp.mean(jnp.abs(distances))
-        if not (isinstance(self.predictor, Event) or self.rates[0].of_predicted):
-            return overall
-        count = jnp.sum(distances > 0, dtype=distances.dtype)
-        of_tail = jnp.sum(jnp.maximum(distances, 0)) / jnp.maximum(count, 1)
-        return jnp.where(count > 0, of_tail, jnp.where(earlier > 0, earlier, overall))
+    def by_rate(self, array: jax.Array) -> Iterator[tuple[Rate, jax.Array]]:
+        """Each of `rates`, with its rows of an array that is shaped like the counts."""
+        ends = np.cumsum([len(rate.classes(self.predictor)) for rate in self.rates])
+        return zip(self.rates, (array[a:b] for a, b in itertools.pairwise([0, *ends])), strict=True)
 
     def census(self, predicted: jax.Array, batch: PyTree) -> Census:
         """Of a batch with these predictions."""
@@ -77,8 +75,7 @@ class Statement(Node):
         Those of a precision are the positives, of which at best each is predicted.
         """
         counts = self.census(jnp.ones((self.predictor.classes, size), float), data).sums()
-        is_precision = np.array([[rate.of_predicted] for rate, _ in self.each_rate])
-        return counts, counts.sizes() * jnp.where(is_precision, counts.ratios(), 1)
+        return counts, counts.sizes() * (counts.ratios() if self.is_precision else 1)
 
     def counts(self, params: PyTree, data: PyTree) -> Counts:
         """Those of a model on some data, without a gradient."""
@@ -103,10 +100,9 @@ class Statement(Node):
 
     def check_examples(self, counts: Counts) -> jax.Array:
         """Raises if the data has no example for a rate. If traced, that gives NaN, and else 0."""
-        lacking, start = jnp.zeros((), bool), 0
-        for rate in self.rates:
-            stop = start + len(rate.classes(self.predictor))
-            total, start = jnp.sum(counts.total[start:stop, -1]), stop
+        lacking = jnp.zeros((), bool)
+        for rate, totals in self.by_rate(counts.total):
+            total = jnp.sum(totals[:, -1])
             if not rate.of_predicted:
                 if checks.anywhere(lambda count: count == 0, total):
                     raise ValueError(
