@@ -16,6 +16,7 @@ nav:
       - language_model.md
       - constraints.md
       - rates.md
+      - new_data.md
       - shapes.md
       - regions.md
       - proofs.md

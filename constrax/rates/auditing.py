@@ -67,18 +67,15 @@ def audit(
         if not (size := predicted.shape[1]):
             raise ValueError("data has no rows")
         examples = Examples.of(statement, statement.census(predicted, data), max_weight)
-        bounds = np.transpose(statement.bounds())
         titles = statement.titles
         if name is not None and len(titles) == 1:
             titles = (name,)
         elif name is not None or len(members) > 1:
             titles = tuple(f"{label}: {title}" for title in titles)
-        for title, row, bound in zip(
-            titles, np.asarray(statement.coefficients), bounds, strict=True
-        ):
-            findings.append(
-                _finding(title, examples.evidence(row), *map(_plain, bound), risk, size)
-            )
+        rows = zip(titles, np.asarray(statement.coefficients), *statement.bounds(), strict=True)
+        for title, row, lower, upper in rows:
+            bounds = _plain(lower), _plain(upper)
+            findings.append(_finding(title, examples.evidence(row), *bounds, risk, size))
     return Audit(tuple(findings), float(confidence), size)
 
 

@@ -103,7 +103,7 @@ class Event(Binary):
         return jnp.where(mean > 0, mean, super().magnitude(scores))
 
     def predicted(self, scores: jax.Array, magnitude: jax.Array | float = 1.0) -> jax.Array:
-        # Far from the bound a narrow sigmoid would be flat on every example, so it follows the tail.
+        # Far from the bound the sigmoid would be flat on every example, so it follows the tail.
         start, reach = self._start_of_tail(scores), _REACH * magnitude
         shift = start - jnp.clip(start, -reach, reach)
         soft = jax.nn.sigmoid(_in_widths(scores - shift, magnitude))

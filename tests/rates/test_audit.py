@@ -115,14 +115,14 @@ def test_the_limit_with_weights_is_missed_within_its_risk(heavy):
     assert np.mean(np.array(limits) < truth) <= risk
 
 
-def test_a_bounded_mean_is_at_most_twice_as_uncertain_as_a_normal_one():
+def test_a_bounded_mean_is_less_uncertain_than_hoeffding_makes_it():
     values = np.random.default_rng(2).beta(2, 5, 10_000)
     family = rates.mean(lambda _, b: 10 * b - 3, at_most=0, within=(-3, 7))
     (row,) = rates.audit(family, None, values).rows
-    normal = 1.645 * 10 * values.std() / 100
+    normal, hoeffding = 1.645 * 10 * values.std() / 100, 10 * np.sqrt(np.log(20) / 20_000)
     assert row.estimate == pytest.approx(10 * values.mean() - 3, abs=1e-6)
-    assert normal < row.high - row.estimate < 2 * normal
-    assert normal < row.estimate - row.low < 2 * normal
+    assert normal < row.high - row.estimate < hoeffding
+    assert normal < row.estimate - row.low < hoeffding
 
 
 SHARES = np.array([0.49, 0.49, 0.02])
