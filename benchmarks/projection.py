@@ -139,6 +139,14 @@ def project_million():
 
 
 @case
+def project_600_000():
+    A, b, target = half_spaces(600_000, 80)
+    mine, growing, note, A, exact = against_growing(A, b, target, (300, 1000, 3000))
+    peers = [("DAQP on a working set", lambda: (growing.value, growing.best), 2)]
+    yield from compare("`project`, 600,000 half-spaces, d = 80", mine, exact, peers, note)
+
+
+@case
 def project_thousands():
     A, b, target = half_spaces(20_000)
     mine, growing, note, A, exact = against_growing(A, b, target, (100, 300, 1000))

@@ -23,7 +23,7 @@ from constrax.loops.driver import run
 from constrax.loops.sweep_result import SweepResult
 from constrax.loops.sweeps import sweep
 from constrax.result import Result, Status
-from constrax.solver import check_optimality, minimize, project
+from constrax.solver import check_optimality, cvar, minimize, project
 from constrax.svm.drivers import sparse_pegasos, sparse_sasc_svm
 from constrax.transforms.augmented import add_augmented_lagrangian
 from constrax.transforms.averaging import track_average
@@ -62,6 +62,7 @@ __all__ = [
     "constrain",
     "constraint_checks",
     "constraints",
+    "cvar",
     "epro_orda",
     "epro_sgd",
     "finished_stages",

@@ -66,6 +66,7 @@ class Method(enum.IntEnum):
     ADMM = 5
     HILDRETH = 6
     PDHG = 7
+    PIQP = 8
 
 
 class Cause(enum.IntEnum):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import rows
+from constrax._core.types import Scalar
 
 # `flagged` first looks at runs of so many rows, since a running count of millions is slow.
 _RUN = 32
@@ -39,6 +40,23 @@ def candidates(scores: jax.Array, count: int) -> jax.Array:
     return jnp.concatenate([spread, _winners(rest, count - count // 2, consecutive=False)])
 
 
+def level(scores: jax.Array, weights: Scalar, wanted: Scalar, slack: Scalar) -> jax.Array:
+    """A level with the `wanted` weight above it, give or take `slack`, or else a score that ties.
+
+    It bisects the floats in their order, so that outliers cost no steps.
+    """
+    keys, (lowest, highest) = _keys(scores), _keys(jnp.array([-jnp.inf, jnp.inf], scores.dtype))
+
+    def halve(bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = bracket
+        middle = (low & high) + ((low ^ high) >> 1)
+        excess = jnp.sum(jnp.where(keys > middle, weights, 0), dtype=scores.dtype) - wanted
+        return jnp.where(excess < -slack, low, middle), jnp.where(excess > slack, high, middle)
+
+    _, high = jax.lax.while_loop(lambda ends: ends[0] + 1 < ends[1], halve, (lowest, highest))
+    return jax.lax.bitcast_convert_type(_flipped(high), scores.dtype)
+
+
 def _winners(scores: jax.Array, groups: int, *, consecutive: bool) -> jax.Array:
     """The best row of each group, by one maximum: a row's place replaces its score's last bits."""
     height = scores.size
@@ -53,7 +71,14 @@ def _winners(scores: jax.Array, groups: int, *, consecutive: bool) -> jax.Array:
 
 
 def _ordered(scores: jax.Array) -> jax.Array:
+    """The `_keys` in float32, with NaN as the highest."""
+    return _keys(jnp.where(jnp.isnan(scores), jnp.inf, scores).astype(jnp.float32))
+
+
+def _keys(scores: jax.Array) -> jax.Array:
     """Integers in the order of the scores."""
-    scores = jnp.where(jnp.isnan(scores), jnp.inf, scores).astype(jnp.float32)
-    bits = jax.lax.bitcast_convert_type(scores, jnp.int32)
-    return jnp.where(bits < 0, bits ^ np.int32(2**31 - 1), bits)
+    return _flipped(jax.lax.bitcast_convert_type(scores, f"int{8 * scores.dtype.itemsize}"))
+
+
+def _flipped(bits: jax.Array) -> jax.Array:
+    return jnp.where(bits < 0, bits ^ bits.dtype.type(jnp.iinfo(bits.dtype).max), bits)

@@ -113,6 +113,25 @@ class Factorization:
             return self._solver.solve(right.astype(np.float64, copy=False))
 
 
+def is_semidefinite(pattern: Pattern, entries: np.ndarray, size: int, rounding: float) -> bool:
+    """Whether a symmetric matrix is definite once its diagonal grows by the root of `rounding`."""
+    import qdldl
+
+    rows, columns = pattern
+    diagonal = np.bincount(rows, entries * (rows == columns), size) * (1 + rounding**0.5)
+    if np.all(diagonal >= np.bincount(rows, np.abs(entries) * (rows != columns), size)):
+        return True
+    if np.any(diagonal < 0) or np.any(entries[diagonal[rows] == 0]):
+        return False
+    above = scipy.sparse.csc_matrix((entries * (rows < columns), pattern), (size, size))
+    above.eliminate_zeros()
+    upper = above + scipy.sparse.diags(np.where(diagonal == 0, 1, diagonal), format="csc")
+    try:
+        return bool(np.all(qdldl.Solver(upper, upper=True).factors()[1] > 0))
+    except (RuntimeError, ValueError):  # A pivot is 0.
+        return False
+
+
 def _packed(blocks: Blocks) -> jax.Array:
     *others, weights = blocks
     return jnp.concatenate([*others, -1 / _invertible(weights)])

@@ -69,6 +69,17 @@ def by_name(constraints: Constraints, vector: jax.Array, params: PyTree) -> dict
     return dict(zip(labels(names_of(constraints)), trees.arranged(vector, types), strict=True))
 
 
+def in_order(constraints: Constraints, entries: PyTree) -> PyTree:
+    """A dictionary of `by_name` as a tuple in the members' order, or the only member's entry.
+
+    JAX would sort its keys. Anything else is left as it is.
+    """
+    keys = labels(names_of(constraints))
+    if not isinstance(entries, dict) or set(entries) != set(keys):
+        return entries
+    return entries[keys[0]] if len(keys) == 1 else tuple(entries[key] for key in keys)
+
+
 def members_of(family: Constraints) -> list[Constraints]:
     """The families that were concatenated, however deeply, in order."""
     if isinstance(family, Concatenation):

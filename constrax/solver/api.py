@@ -1,6 +1,7 @@
 """`minimize`, `project` and `check_optimality`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ from constrax._compile import compiled, internals
 from constrax._core import checks, trees
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints
-from constrax.constraints.unions import members_of, names_of
+from constrax.constraints.unions import in_order, members_of, names_of
 from constrax.prox import Term
 from constrax.result import Result, Status, is_listed, multiplier_values
 from constrax.sets import Set
-from constrax.solver import checking
+from constrax.solver import checking, epigraph
 from constrax.solver.derivatives import reduction
 from constrax.solver.generation import rounds
 from constrax.solver.generation.partition import Partition, is_unlisted
@@ -36,7 +37,8 @@ def minimize(
     data: PyTree = None,
     max_steps: int = MAX_STEPS,
     working_set: int | None = None,
-    warm_start: Result | None = None,
+    method: str | None = None,
+    warm_start: Result | tuple[PyTree, PyTree] | None = None,
     smoothing: Scalar | None = None,
     has_aux: bool = False,
     time_limit: float | None = None,
@@ -45,11 +47,12 @@ def minimize(
     """Minimises a smooth loss under constraints, with no step size or penalty to choose.
 
     It tries a primal-dual interior-point method and the proximal method of multipliers, with dense
-    or sparse factors or with conjugate gradients as the problem's size suggests. With many
-    constraints it solves on a working set and scans the others a few times. On a non-convex
-    problem the answer is a local one, and so is a verdict of `INFEASIBLE`. It runs under `jit` and
-    `vmap`. `solution`, `loss` and `multipliers` can be differentiated in both modes, with respect
-    to anything in the problem; the derivatives are NaN unless the status is `CONVERGED`.
+    or sparse factors or with conjugate gradients as the problem's size suggests. On a CPU a sparse
+    convex quadratic program goes to PIQP first. With many constraints or scenarios it solves on a
+    working set and scans the others a few times. On a non-convex problem the answer is a local one,
+    and so is a verdict of `INFEASIBLE`. It runs under `jit` and `vmap`. `solution`, `loss` and
+    `multipliers` can be differentiated in both modes, with respect to anything in the problem; the
+    derivatives are NaN unless the status is `CONVERGED`.
 
     The status is `CONVERGED` only if these hold on all constraints, each up to the rounding error
     of its own terms. Each is relative, so that units do not matter.
@@ -67,7 +70,8 @@ def minimize(
 
     Args:
         loss: `loss(params)`, or `loss(params, data)` if `data` is given. It is differentiated
-            twice. It may be NaN or infinite outside the domain and on its edge.
+            twice, unless it is a `cvar`. It may be NaN or infinite outside the domain and on its
+            edge.
         params: The first guess, any pytree. It need not be feasible, but the loss and constraints
             must be finite at it or just inside the domain from it.
         constraints: A family from `constrax.constraints`. Its members are smooth, or are
@@ -80,8 +84,11 @@ def minimize(
         max_steps: The most steps: of Newton's method, or of a projection's own methods.
         working_set: How many constraints are solved on at a time; by default four for each
             parameter. If that proves too few, all are used.
-        warm_start: The result for a similar problem, whose solution and multipliers are the first
-            guess.
+        method: A `Result.method_name`, in either case. No other method is then compiled or tried.
+            Only "AUGMENTED_LAGRANGIAN" can tell `INFEASIBLE` and `UNBOUNDED` from a stall.
+        warm_start: The result for a similar problem, or a pair of a solution and multipliers, as
+            the first guess. The multipliers may be None, as in a result, or shaped like the
+            constraints' outputs: in a tuple with an entry for each family, or by name.
         smoothing: Adds `smoothing` / 2 · ‖x‖² to the loss. The solution of a linear program jumps
             as its costs change; with this it moves, and has a derivative to learn from.
         has_aux: The loss returns a pair, whose second part at the solution is `Result.aux`.
@@ -102,13 +109,22 @@ def minimize(
         >>> print(result.status_name, result.solution.round(3), result.multipliers.round(3))
         CONVERGED [1.2 0.4] [1.6]
     """
+    loss, tail = epigraph.split(loss)
     with_aux = checks.function("loss", loss)
     loss = Partial(_without_aux, with_aux) if has_aux else loss
     if smoothing is not None:
         smoothing = checks.scalar("smoothing", smoothing, at_least=0)
         loss = Partial(_smoothed, checks.function("loss", loss), smoothing)
-    task = Task.checked(loss, params, constraints, domain, prox, data, tol, max_steps, working_set)
-    result = _with_names(_watched(task, warm_start, time_limit, verbose), task)
+    options = tol, max_steps, working_set, method
+    task = Task.checked(loss, params, constraints, domain, prox, data, *options)
+    start = _start(task, warm_start)
+    if tail is None:
+        result = _watched(task, start, time_limit, verbose)
+    else:
+        lifted = epigraph.Epigraph(task, tail)
+        start = start and (lifted.point(start[0]), lifted.multipliers(start[1]))
+        result = lifted.lowered(_watched(lifted.task, start, time_limit, verbose))
+    result = _with_names(result, task)
     if not has_aux:
         return result
     extra = () if task.data is None else (task.data,)
@@ -123,7 +139,8 @@ def project(
     domain: Set | None = None,
     max_steps: int = MAX_STEPS,
     working_set: int | None = None,
-    warm_start: Result | None = None,
+    method: str | None = None,
+    warm_start: Result | tuple[PyTree, PyTree] | None = None,
     time_limit: float | None = None,
     verbose: bool = False,
 ) -> Result:
@@ -140,8 +157,9 @@ def project(
         >>> print(cx.project(jnp.array([2.0, 1.5]), budget).solution.round(3))
         [0.75 0.25]
     """
-    task = Task.checked(None, params, constraints, domain, None, None, tol, max_steps, working_set)
-    return _with_names(_watched(task, warm_start, time_limit, verbose), task)
+    options = tol, max_steps, working_set, method
+    task = Task.checked(None, params, constraints, domain, None, None, *options)
+    return _with_names(_watched(task, _start(task, warm_start), time_limit, verbose), task)
 
 
 def check_optimality(
@@ -177,19 +195,24 @@ def check_optimality(
         >>> print(report.optimal, report.multipliers.round(3))
         True [2.]
     """
+    loss, tail = epigraph.split(loss)
     checks.function("loss", loss)
     task = Task.checked(loss, params, constraints, domain, prox, data, tol, MAX_STEPS)
     if penalty is not None:
         checks.scalar("penalty", penalty, at_least=0)
+    multipliers = in_order(task.constraints, multipliers)
+    if lifted := tail and epigraph.Epigraph(task, tail):
+        task, multipliers = lifted.task, lifted.multipliers(multipliers)
     with full_products():
         if is_unlisted(task):
-            report = _check_unlisted(Partition.of(task), multipliers)
+            found = _check_unlisted(Partition.of(task), multipliers)
         else:
-            given = None if multipliers is None else trees.flat(trees.as_floats(multipliers))
-            report = _check(task, given)
+            found = _check(task, _flat(multipliers))
+    report = lifted.lowered(found) if lifted else found
     if penalty is None:
         return report
-    best = _solve(task, None if multipliers is None else (task.params, report.multipliers))
+    best = _solve(task, None if multipliers is None else (task.params, found.multipliers))
+    best = lifted.lowered(best) if lifted else best
     total = jnp.sum(jnp.abs(trees.flat(multiplier_values(best.multipliers))))
     unknown = jnp.where(best.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
     needed = jnp.where(best.status == Status.CONVERGED, total, unknown)
@@ -212,14 +235,27 @@ def _without_aux(loss: Callable[..., PyTree], *args: PyTree) -> Scalar:
     return pair[0]
 
 
-def _watched(
-    task: Task, warm_start: Result | None, time_limit: float | None, verbose: bool
-) -> Result:
-    if warm_start is not None:
-        checks.instance("warm_start", warm_start, Result, "the Result of an earlier call")
-        if jax.tree.map(jnp.shape, warm_start.solution) != jax.tree.map(jnp.shape, task.params):
-            raise ValueError("warm_start solved for parameters of another shape; leave it out")
-    start = None if warm_start is None else (warm_start.solution, warm_start.multipliers)
+def _start(task: Task, given: Any) -> WarmStart:
+    """The user's `warm_start`, checked."""
+    if given is None:
+        return None
+    if isinstance(given, Result):
+        given = given.solution, given.multipliers
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(
+            "warm_start must be the Result of an earlier call, or a pair (solution, multipliers)"
+        )
+    solution, multipliers = trees.as_floats(given[0]), in_order(task.constraints, given[1])
+    if jax.tree.map(jnp.shape, solution) != jax.tree.map(jnp.shape, task.params):
+        raise ValueError("warm_start solved for parameters of another shape; leave it out")
+    return solution, multipliers if is_unlisted(task) else _flat(multipliers)
+
+
+def _flat(multipliers: PyTree) -> jax.Array | None:
+    return None if multipliers is None else trees.flat(trees.as_floats(multipliers))
+
+
+def _watched(task: Task, start: WarmStart, time_limit: float | None, verbose: bool) -> Result:
     if time_limit is None and not verbose:
         return _solve(task, start)
     if internals.transformed():

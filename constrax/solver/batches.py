@@ -50,7 +50,7 @@ def _solve_all(
 ) -> Solved:
     """`flags` says which leaves have a member along their first axis."""
     leaves, structure = jax.tree.flatten((tasks, starts))
-    first, *later = plan.for_batch(shared=shared)
+    first, *later = plan.for_batch(tasks.method, shared=shared)
 
     def member(index: jax.Array) -> tuple[Task, WarmStart]:
         picked = [leaf[index] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
@@ -82,6 +82,9 @@ def _solve_all(
         solved = jax.lax.map(lambda i: judged(*member(i), proposed(*member(i))), places)
     else:
         solved = each(judged, jax.lax.map(lambda index: proposed(*member(index)), places))
+
+    if not later:
+        return solved
 
     def after(index: jax.Array | int) -> jax.Array:
         return jnp.min(jnp.where(solved.verdict.unfinished & (places > index), places, count))

@@ -16,7 +16,7 @@ from constrax._linalg.operators import finite, probe
 from constrax._linalg.tallies import peak
 from constrax.result import Method, Result
 from constrax.solver import plan
-from constrax.solver.generation import traced
+from constrax.solver.generation import scenarios, traced
 from constrax.solver.model import detection, pools
 from constrax.solver.model.outcome import Limits, Outcome, choose, merged
 from constrax.solver.model.precision import positive_or
@@ -52,14 +52,15 @@ def solve(task: Task, warm_start: WarmStart, *, sparse: bool = True) -> Solved:
     Without `sparse` no patterns are looked for, so that the programs do not depend on them.
     """
     at_once = checks.is_traced(task, warm_start) or internals.transformed()
-    sparse = sparse and task.working_set is None and not pools.of(task.constraints)
-    later = sparse and task.loss is None and not at_once
+    sparse = (sparse and task.working_set is None) or task.method is Method.PIQP
+    sparse = sparse and not pools.of(task.constraints)
+    later = sparse and task.loss is None and task.method is None and not at_once
     sparsity = detection.sparsity_of(task) if sparse and not later else None
     call = functools.partial(compiled.call, quick=task.is_tiny())
     solved = call(_begin, task, warm_start, sparsity, count=None if at_once else 1)
     remaining = () if at_once or not solved.verdict.unfinished else solved.stages[1:]
     if remaining and later and (sparsity := detection.sparsity_of(task)) is not None:
-        remaining = plan.SPARSE
+        remaining = call(_planned, task, sparsity).stages[1:]
     for stage in remaining:
         if solved.verdict.unfinished:
             needed = sparsity if stage.storage is Storage.SPARSE else None
@@ -67,12 +68,21 @@ def solve(task: Task, warm_start: WarmStart, *, sparse: bool = True) -> Solved:
     return solved
 
 
+class _Plan(Node):
+    stages: tuple[Stage, ...] = static()
+
+
+def _planned(task: Task, sparsity: Sparsity) -> _Plan:
+    """A program with no work in it, so that the problem is traced only once."""
+    return _Plan(plan.of(task.problem(), task, sparsity.cost))
+
+
 def _begin(
     task: Task, warm_start: WarmStart, sparsity: Sparsity | None, *, count: int | None
 ) -> Solved:
     """The first `count` stages of the plan, or all."""
     problem = task.problem()
-    stages = plan.of(problem, task.working_set, None if sparsity is None else sparsity.cost)
+    stages = plan.of(problem, task, None if sparsity is None else sparsity.cost)
     guess = first_guess(problem, warm_start)._replace(points=pools.points_of(problem.smooth))
     pending = Verdict.pending(guess)
     return _run(task, problem, sparsity, pending, stages[:count], True)._replace(stages=stages)
@@ -140,6 +150,8 @@ def propose(
 
     if stage.slots:
         return traced.solve(problem, start, limits, stage.slots, method)
+    if stage.scenarios:
+        return scenarios.solve(problem, start, limits, stage.scenarios, method), None
     return method(problem, start, limits), None
 
 
@@ -162,7 +174,8 @@ def _next_start(problem: Problem, old: Verdict, stage: Stage, limits: Limits) ->
     x, y = choose(kept, (old.x, old.y), (problem.target, jnp.zeros_like(old.y)))
     # Under `vmap`, members that are finished take no steps.
     steps = jnp.where(old.unfinished, old.steps, limits.steps)
-    return old.restarted(x, y, warm=kept & bool(stage.slots))._replace(steps=steps)
+    warm = kept & (bool(stage.slots) | (old.method == Method.PIQP))
+    return old.restarted(x, y, warm=warm)._replace(steps=steps)
 
 
 def _warm_multipliers(problem: Problem, x: jax.Array, rows: jax.Array) -> jax.Array:

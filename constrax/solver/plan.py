@@ -8,19 +8,21 @@ from constrax.constraints.matrices import Linear
 from constrax.constraints.unions import members_of
 from constrax.result import Method
 from constrax.sets.boxes import Box
+from constrax.solver.generation import scenarios
 from constrax.solver.methods import (
     active_set,
     admm,
     augmented,
     closed_form,
     dual_gradient,
+    handoff,
     interior,
 )
 from constrax.solver.methods.first_order import hildreth, pdhg
 from constrax.solver.model import pools
 from constrax.solver.model.outcome import Solve
 from constrax.solver.model.problem import Problem, Storage
-from constrax.solver.model.storage import FEW_ENTRIES, SMALL
+from constrax.solver.model.storage import FEW_ENTRIES, SMALL, is_cheap_to_store
 from constrax.solver.model.task import Task
 
 METHODS: dict[Method, Solve] = {
@@ -32,6 +34,7 @@ METHODS: dict[Method, Solve] = {
     Method.ADMM: admm.solve,
     Method.HILDRETH: hildreth.solve,
     Method.PDHG: pdhg.solve,
+    Method.PIQP: handoff.solve,
 }
 
 # Dense factors are the last resort up to so many variables, and Jacobians up to so many entries.
@@ -40,6 +43,8 @@ _MAX_DENSE, _MAX_ENTRIES = 4096, 2**25
 _SLOTS_PER_VARIABLE, _LEAST_SLOTS = 4, 256
 # A region needs twice as many: a point at which it binds may be held as two, one on either side.
 _REGION_SLOTS_PER_VARIABLE = 8
+# A sample of so many scenarios for each variable, and at least so many, shows a tail's curvature.
+_SCENARIOS_PER_VARIABLE, _LEAST_SCENARIOS = 24, 512
 # A scan of very many rows costs more than a larger working set, which saves scans.
 _ROWS_PER_SLOT, _MOST_EXTRA_SLOTS = 500, 2048
 # A working set pays if the rows outnumber its slots by this factor, for a small problem or a large.
@@ -62,12 +67,14 @@ class Stage(NamedTuple):
     Attributes:
         slots: The size of its working set; None for all rows.
         max_products: See `Problem`.
+        scenarios: How many of each tail it holds at a time; None for all.
     """
 
     method: Method
     storage: Storage = Storage.MATRIX_FREE
     slots: int | None = None
     max_products: int | None = None
+    scenarios: int | None = None
 
     @property
     def certifies(self) -> bool:
@@ -75,44 +82,76 @@ class Stage(NamedTuple):
         return self.method is Method.AUGMENTED_LAGRANGIAN
 
 
-# An exported program has no sparse factors, and so ends with products.
-SPARSE = (
-    Stage(Method.INTERIOR_POINT, Storage.SPARSE),
-    Stage(Method.AUGMENTED_LAGRANGIAN, Storage.SPARSE),
-    Stage(Method.AUGMENTED_LAGRANGIAN),
-)
-
-
-def of(problem: Problem, requested: int | None, sparse_cost: float | None) -> tuple[Stage, ...]:
+def of(problem: Problem, task: Task, sparse_cost: float | None) -> tuple[Stage, ...]:
     """The stages for one problem. Each runs only if the one before it has stalled.
 
     Args:
         problem: What is to be solved.
-        requested: The user's size of the working set.
+        task: Has the user's method and size of the working set.
         sparse_cost: The multiplications of a sparse factorisation; None if there is none.
     """
+    stages = _automatic(problem, task.working_set, sparse_cost)
+    if task.method is None:
+        return stages
+    offered = [stage for stage in stages if not stage.max_products] + _unplanned(problem, stages)
+    chosen = [stage for stage in offered if stage.method is task.method]
+    if not chosen:
+        names = ", ".join(sorted({stage.method.name for stage in offered}))
+        raise ValueError(f"method={task.method.name} does not suit this problem; these do: {names}")
+    # A working set may prove too small, so a stage on all rows stays behind it.
+    return tuple(chosen[: 2 if chosen[0].slots or chosen[0].scenarios else 1])
+
+
+def _automatic(
+    problem: Problem, requested: int | None, sparse_cost: float | None
+) -> tuple[Stage, ...]:
     if problem.has_closed_form:
         return (Stage(Method.CLOSED_FORM),)
     if pools.of(problem.smooth):
         return _for_regions(problem, requested)
     stages = _without_sparsity(problem, requested)
-    if sparse_cost is None or requested:
-        return stages
+    if sparse_cost is None:
+        return *_for_tails(problem), *stages
+    # An exported program can call nothing on the host, and so has only the last of these.
+    last = Storage.DENSE if is_cheap_to_store(problem) else Storage.MATRIX_FREE
+    sparse = (
+        *[Stage(Method.PIQP, Storage.SPARSE)] * problem.quadratic,
+        Stage(Method.INTERIOR_POINT, Storage.SPARSE),
+        *[Stage(Method.AUGMENTED_LAGRANGIAN, Storage.SPARSE)] * (last is not Storage.DENSE),
+        Stage(Method.AUGMENTED_LAGRANGIAN, last),
+    )
     # Most large projections end in their first stage, and so need no patterns.
     if problem.projection:
-        return stages[0], *SPARSE
+        return stages[0], *sparse
     if sparse_cost <= _CHEAP_FACTORS:
-        return SPARSE
+        return sparse
     slots = _slots(problem, requested)
-    return Stage(Method.AUGMENTED_LAGRANGIAN, slots=slots, max_products=_FEW_PRODUCTS), *SPARSE
+    return Stage(Method.AUGMENTED_LAGRANGIAN, slots=slots, max_products=_FEW_PRODUCTS), *sparse
+
+
+def _unplanned(problem: Problem, planned: tuple[Stage, ...]) -> list[Stage]:
+    """The stages that can solve a problem, and run only if the user names their method."""
+    if pools.of(problem.smooth):
+        return []
+    storage = Storage.DENSE if _fits(problem, problem.size) else Storage.MATRIX_FREE
+    stages = [Stage(Method.AUGMENTED_LAGRANGIAN, storage)]
+    if not problem.terms:
+        stages.append(Stage(Method.INTERIOR_POINT, storage))
+    if planned[0] == Stage(Method.ACTIVE_SET, Storage.DENSE) and not problem.equations:
+        stages.append(Stage(Method.ADMM, Storage.DENSE))
+    return stages
+
+
+def _fits(problem: Problem, height: int) -> bool:
+    """Whether dense factors can be had, with a Jacobian of so many rows."""
+    return problem.target.size <= _MAX_DENSE and height * problem.target.size <= _MAX_ENTRIES
 
 
 def _without_sparsity(problem: Problem, requested: int | None) -> tuple[Stage, ...]:
     width, height = problem.target.size, problem.size
     small, slots = width <= SMALL, _slots(problem, requested)
     polyhedral = problem.identity_hessian and not problem.terms and small and height > 0
-    held = height - problem.rows + (slots or problem.rows)
-    fits = width <= _MAX_DENSE and held * width <= _MAX_ENTRIES
+    fits = _fits(problem, height - problem.rows + (slots or problem.rows))
 
     stages = []
     if not small and not slots and dual_gradient.suits(problem):
@@ -137,10 +176,20 @@ def _without_sparsity(problem: Problem, requested: int | None) -> tuple[Stage, .
     return tuple(stages)
 
 
+def _for_tails(problem: Problem) -> list[Stage]:
+    """A stage on some scenarios, if they are many."""
+    slots = max(_SCENARIOS_PER_VARIABLE * problem.target.size, _LEAST_SCENARIOS)
+    if not scenarios.banded(problem, _WORTHWHILE_IF_SMALL * slots):
+        return []
+    tails = scenarios.banded(problem, slots)
+    fits = _fits(problem, problem.size - sum(tail.size - slots for tail in tails))
+    storage = Storage.DENSE if fits else Storage.MATRIX_FREE
+    return [Stage(Method.AUGMENTED_LAGRANGIAN, storage, scenarios=slots)]
+
+
 def _for_regions(problem: Problem, requested: int | None) -> tuple[Stage, ...]:
     """Only a stage with a working set searches. The last, on all rows of the pools, finds rays."""
-    width = problem.target.size
-    fits = width <= _MAX_DENSE and problem.size * width <= _MAX_ENTRIES
+    width, fits = problem.target.size, _fits(problem, problem.size)
     last = Stage(Method.AUGMENTED_LAGRANGIAN, Storage.DENSE if fits else Storage.MATRIX_FREE)
     stages = last._replace(slots=region_slots(width, requested)), last
     if not fits or problem.terms:
@@ -169,6 +218,7 @@ def is_batched_apart(task: Task) -> bool:
     members, width = members_of(task.constraints), trees.size(task.params)
     return (
         task.loss is None
+        and task.method in (None, Method.ADMM, Method.ACTIVE_SET)
         and (task.domain is None or type(task.domain) is Box)
         and all(type(m) is Linear and isinstance(m.matrix, Dense) for m in members)
         and width <= SMALL
@@ -176,13 +226,13 @@ def is_batched_apart(task: Task) -> bool:
     )
 
 
-def for_batch(*, shared: bool) -> tuple[Stage, ...]:
+def for_batch(method: Method | None, *, shared: bool) -> tuple[Stage, ...]:
     """The first stage is for all members, and the others for one at a time that it leaves.
 
     `shared` says whether all members have the same matrix.
     """
     methods = (Method.ADMM,) * shared + (Method.ACTIVE_SET, Method.AUGMENTED_LAGRANGIAN)
-    return tuple(Stage(method, Storage.DENSE) for method in methods)
+    return tuple(Stage(method, Storage.DENSE) for method in ([method] if method else methods))
 
 
 class Rounds(NamedTuple):
@@ -211,11 +261,17 @@ def may_be_first_order(task: Task, *, affine: bool) -> bool:
     return affine and trees.size(task.params) >= _FEWEST_FOR_FIRST_ORDER
 
 
-def for_grids(*, separable: bool, spherical: bool) -> tuple[Rounds | None, ...]:
+def for_grids(
+    method: Method | None, *, separable: bool, spherical: bool
+) -> tuple[Rounds | None, ...]:
     """The ways in which relaxations are solved. The last, None, gives each its own plan.
 
     Args:
+        method: The user's.
         separable: Whether a first-order method may be used, and the loss is `Separable`.
         spherical: Whether its curvatures are also equal.
     """
-    return (_HILDRETH,) * (separable and spherical) + (_PDHG,) * separable + (None,)
+    rules = (_HILDRETH,) * (separable and spherical) + (_PDHG,) * separable
+    if method is None:
+        return *rules, None
+    return tuple(rule for rule in rules if rule.stage.method is method) or (None,)

@@ -99,7 +99,7 @@ def test_the_history_is_plotted():
 
 
 def test_plotting_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         halve(6).plot()
 

@@ -183,7 +183,8 @@ class Partition:
         if place in self.regions:
             return _checked_points(name, self.regions[place], self.like, entry)
         if place not in self.grids:
-            if np.shape(entry) != (size := self.members[place].size(self.like),):
+            entry = trees.flat(trees.as_floats(entry))
+            if entry.shape != (size := self.members[place].size(self.like),):
                 raise ValueError(f"{name} must have {size} multipliers for family {place}")
             return jnp.asarray(entry, self.dtype)
         shape = self.grids[place].shape

@@ -77,7 +77,7 @@ class Relaxation(NamedTuple):
         if plan.may_be_first_order(task, affine=affine):
             task = task._replace(params=self.partition.like, constraints=concatenate())
             separable, spherical = map(bool, task.staged(functools.partial(compiled.call, _form)))
-        return plan.for_grids(separable=separable, spherical=spherical)
+        return plan.for_grids(task.method, separable=separable, spherical=spherical)
 
     def for_rule(self, rule: plan.Rounds | None) -> "Relaxation":
         """With whole blocks. A projection keeps few slack rows, and empty slots take time too."""

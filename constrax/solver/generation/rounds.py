@@ -23,6 +23,7 @@ from constrax.solver.methods.first_order.periods import ACCEPTED
 from constrax.solver.model import watch
 from constrax.solver.model.outcome import Claim, Outcome
 from constrax.solver.model.task import Task
+from constrax.solver.model.watch import Progress
 from constrax.solver.pipeline import Solved, WarmStart
 from constrax.solver.verdict.optimality import Optimality
 
@@ -67,7 +68,7 @@ class _Loop:
             claim, spent = Claim(int(outcome.claim)), self.steps >= int(self.limits.steps)
             # What contradicts itself or is not finite on some rows, is so on all.
             if claim in (Claim.INFEASIBLE, Claim.NOT_FINITE, Claim.OUT_OF_TIME):
-                return self._judged(claim)
+                return self.judged(claim)
 
             # An exact round has met its own stopping rule, whose error is not comparable.
             own = 0 if rule is None else float(outcome.error)
@@ -77,13 +78,13 @@ class _Loop:
             polished += worst is not None and error <= self.accepted
             done = spent or error <= self.aim or polished > _POLISHING_ROUNDS
             if worst is not None and error <= self.accepted and done:
-                if not (solved := self._judged(claim, worst)).verdict.unfinished:
+                if not (solved := self.judged(claim, worst)).verdict.unfinished:
                     return solved
                 self.accepted, self.fresh = _TIGHTENING * self.accepted, worst
             if spent or (rule is None and not any(rows.size for rows in self.fresh.values())):
-                return self._judged(Claim.OUT_OF_STEPS if spent else Claim.STALLED)
-            if watch.has_run_out(self.relaxed.partition.task.watch):
-                return self._judged(Claim.OUT_OF_TIME)
+                return self.judged(Claim.OUT_OF_STEPS if spent else Claim.STALLED)
+            if watch.has_run_out(self.limits.watch, Progress(self.steps, outcome.loss, error)):
+                return self.judged(Claim.OUT_OF_TIME)
 
             waited += self.steps - earlier + _STEPS_PER_SCAN
             best, waited = (error, 0) if error < best / 2 else (best, waited)
@@ -128,7 +129,8 @@ class _Loop:
         self.fresh = {i: rows.chosen(rows.values > self.aim) for i, rows in worst.items()}
         return worst
 
-    def _judged(self, claim: Claim, worst: Rows | None = None) -> Solved:
+    def judged(self, claim: Claim, worst: Rows | None = None) -> Solved:
+        """The verdict on the last round."""
         return self.relaxed.judged(claim, worst or self._violated(relative=True), self.steps)
 
     def _violated(self, params: PyTree = None, *, relative: bool = False) -> Rows:
@@ -144,7 +146,7 @@ def solve(partition: Partition, warm_start: WarmStart) -> Result:
     relaxed = Relaxation.of(partition, start, given)
     rules = relaxed.planned()
     loop = _Loop(relaxed.for_rule(rules[0]), Scanner(partition, relaxed.slots))
-    solved = next(found for rule in rules if (found := loop.run(rule)) is not None)
+    solved = next(filter(None, map(loop.run, rules)), None) or loop.judged(Claim.STALLED)
     return loop.relaxed.reported(solved.result)
 
 

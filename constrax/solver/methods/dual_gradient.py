@@ -17,6 +17,7 @@ from constrax._linalg.tallies import tally
 from constrax.solver.model.outcome import Limits, Outcome, choose
 from constrax.solver.model.precision import positive_or, ratio, rounding
 from constrax.solver.model.problem import Problem
+from constrax.solver.model.watch import Progress
 from constrax.solver.verdict import kkt
 
 # Iterations between two looks at the residual. They count as one step.
@@ -101,7 +102,7 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
             mark=jnp.where(halved, error, state.mark),
             idle=idle,
             steps=steps,
-            done=done | (steps >= limits.steps) | limits.is_late(),
+            done=done | (steps >= limits.steps) | limits.is_late(Progress(steps, error=error)),
         )
 
     y, zero = start.y[:count], jnp.zeros((), target.dtype)

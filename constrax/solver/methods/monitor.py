@@ -12,6 +12,7 @@ from constrax._linalg.tallies import tally
 from constrax.solver.model.outcome import Claim, Limits, Outcome, choose
 from constrax.solver.model.precision import ratio, rounding
 from constrax.solver.model.problem import Linearization
+from constrax.solver.model.watch import Progress
 from constrax.solver.verdict.kkt import Residuals
 
 # After a point has passed, so many more may fail to halve the error.
@@ -32,6 +33,7 @@ class Run(Outcome):
         idle: How many points in a row have shown no progress.
         mark: The error when it last halved.
         last: The latest x and its loss, whether it is the best or not.
+        last_errors: Its error and its infeasibility.
     """
 
     saddle: jax.Array
@@ -39,17 +41,21 @@ class Run(Outcome):
     idle: jax.Array
     mark: jax.Array
     last: tuple[jax.Array, jax.Array]
+    last_errors: tuple[jax.Array, jax.Array]
 
     @classmethod
     def of(cls, start: Outcome) -> "Run":
         no, infinite = jnp.bool_(False), jnp.full_like(start.loss, jnp.inf)
-        idle, last = jnp.int32(0), (start.x + infinite, infinite)
+        latest: dict = {"last": (start.x + infinite, infinite), "last_errors": (infinite, infinite)}
         flags = {"saddle": no, "ill_conditioned": no}
-        return cls(**start.fields(), **flags, idle=idle, mark=infinite, last=last)
+        return cls(**start.fields(), **flags, **latest, idle=jnp.int32(0), mark=infinite)
 
     @property
     def running(self) -> jax.Array:
         return self.claim == Claim.RUNNING
+
+    def progress(self) -> Progress:
+        return Progress(self.steps, self.last[1], *self.last_errors)
 
     def at(self, at: Linearization, found: Residuals) -> "Run":
         """With another point."""
@@ -90,7 +96,8 @@ class Run(Outcome):
             progress: Whether the method is getting somewhere, although the error may not show it.
             preferred: Whether to keep the latest point if it passes at all.
         """
-        old = self._replace(last=(at.x, found.objective))
+        errors = found.error, found.infeasibility
+        old = self._replace(last=(at.x, found.objective), last_errors=errors)
         new = old.at(at, found)
         halved = new.error < old.mark / 2
         keep = new.is_better(old, limits.tol) | preferred & (new.error <= limits.tol)

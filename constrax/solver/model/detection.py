@@ -20,16 +20,20 @@ from constrax._core import checks, trees
 from constrax._core.transfer import to_device
 from constrax._linalg.matrices import Dense, Padded, Ragged
 from constrax._linalg.sparse_ldl import Factorization
+from constrax._linalg.sparse_qp import QuadraticProgram
 from constrax.constraints.base import Constraints, OnPart
 from constrax.constraints.matrices import Linear
+from constrax.result import Method
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.sparsity import Coloring, Sparsity, stored_matrix
 from constrax.solver.model.storage import SMALL
 from constrax.solver.model.task import Task
 
-# With fewer variables dense factors are as fast. Up to `SMALL`, only a sparse matrix of the user's
-# is reason enough to spend the seconds that detection takes.
+# With fewer variables dense factors are as fast.
 _LEAST_VARIABLES = 64
+# Up to `SMALL`, the products and the factors must each take at most this share of the dense ones'
+# work, since the calls to the host cost time too.
+_WORTHWHILE = 0.25
 # A family of at most so many rows is taken as dense without looking.
 _FEW_ROWS = 8
 # A derivative is dense if its typical column has more than this share of entries, and so many.
@@ -59,13 +63,7 @@ class _Pattern(NamedTuple):
 
 def sparsity_of(task: Task) -> Sparsity | None:
     """The patterns, if sparse factors suit the problem and this machine."""
-    width = trees.size(task.params)
-    if width < _LEAST_VARIABLES or task.prox is not None or jax.default_backend() != "cpu":
-        return None
-    matrices = trees.find(task.constraints, lambda node: isinstance(node, Dense | Padded | Ragged))
-    if any(isinstance(m, Dense) and m.out_size > _FEW_ROWS for m in matrices):
-        return None
-    if width <= SMALL and all(isinstance(matrix, Dense) for matrix in matrices):
+    if task.prox is not None or jax.default_backend() != "cpu" or not _may_be_sparse(task):
         return None
     leaves, structure = jax.tree.flatten(task._replace(tol=None, max_steps=None, watch=None))
     indices = [leaf for leaf in leaves if is_dynamic(leaf) and not _is_float(leaf)]
@@ -83,6 +81,26 @@ def sparsity_of(task: Task) -> Sparsity | None:
             entry = (_detect(jax.tree.unflatten(structure, map(_stand_in, leaves))),)
         _found.put(key, entry)
     return entry[0]
+
+
+def _may_be_sparse(task: Task) -> bool:
+    """Whether to spend the time that detection takes."""
+    if task.method is Method.PIQP:
+        return True
+    width, matrices = trees.size(task.params), _matrices(task)
+    if any(isinstance(m, Dense) and m.out_size > _FEW_ROWS for m in matrices):
+        return False
+    # A small projection has the active-set method.
+    is_served = task.loss is None and width <= SMALL and not _has_sparse_matrix(task)
+    return width >= _LEAST_VARIABLES and not is_served
+
+
+def _matrices(task: Task) -> list[Any]:
+    return trees.find(task.constraints, lambda node: isinstance(node, Dense | Padded | Ragged))
+
+
+def _has_sparse_matrix(task: Task) -> bool:
+    return not all(isinstance(matrix, Dense) for matrix in _matrices(task))
 
 
 def _is_float(leaf: Any) -> bool:
@@ -118,8 +136,8 @@ def _detect(task: Task) -> Sparsity | None:
     if problem.terms or problem.has_closed_form:
         return None
     try:
-        patterns = [_jacobian(task, problem, place) for place in range(len(problem.families))]
         hessian = _hessian(task, problem)
+        patterns = [_jacobian(task, problem, place) for place in range(len(problem.families))]
     except _NotSparseError:
         return None
     starts = np.cumsum([0, *(family.size(problem.like) for family in problem.families)])
@@ -127,15 +145,22 @@ def _detect(task: Task) -> Sparsity | None:
         (0,)[:0], *(p.rows + start for p, start in zip(patterns, starts, strict=False))
     ].astype(int)
     columns = np.r_[(0,)[:0], *(pattern.columns for pattern in patterns)].astype(int)
-    factorization = Factorization(hessian[:2], (rows, columns), (starts[-1], problem.target.size))
+    layout = hessian[:2], (rows, columns), (starts[-1], problem.target.size)
+    factorization = Factorization(*layout)
     if (cost := factorization.cost()) > _MOST_COST:
         return None
+    width = problem.target.size
+    if width <= SMALL and not _has_sparse_matrix(task) and task.method is not Method.PIQP:
+        products = max(pattern.block.count for pattern in (hessian, *patterns))
+        if max(products / width, cost / (width**2 * (width / 3 + starts[-1]))) > _WORTHWHILE:
+            return None
     return Sparsity(
         blocks=tuple(pattern.block for pattern in patterns),
         jacobian_pattern=(_indices(rows), _indices(columns)),
         hessian_block=hessian.block,
         hessian_pattern=(_indices(hessian.rows), _indices(hessian.columns)),
         factorization=factorization,
+        program=QuadraticProgram(*layout),
         cost=cost,
     )
 
@@ -220,7 +245,8 @@ def _entries(task: Task, fn: ProblemFunction, x: jax.Array) -> tuple[np.ndarray,
 def _colored(task: Task, problem: Problem, fn: ProblemFunction, *, symmetric: bool) -> _Pattern:
     """The pattern of a function's Jacobian, with its colors."""
     x = problem.target
-    _refuse_if_dense(functools.partial(fn, problem), x)
+    if task.method is not Method.PIQP or x.size > SMALL:
+        _refuse_if_dense(functools.partial(fn, problem), x)
     rows, columns, height = _entries(task, fn, x)
     if np.unique(rows).size == rows.size:
         # No row has two entries, as in a diagonal Hessian. That spares compiling the coloring.

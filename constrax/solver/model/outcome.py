@@ -12,6 +12,7 @@ from constrax._core.node import Node
 from constrax.solver.model import watch
 from constrax.solver.model.precision import rounding
 from constrax.solver.model.problem import INFINITE_BOUND, Problem
+from constrax.solver.model.watch import Progress
 
 T = TypeVar("T")
 AnyOutcome = TypeVar("AnyOutcome", bound="Outcome")
@@ -49,9 +50,9 @@ class Limits(NamedTuple):
     watch: jax.Array | None = None
     pause: jax.Array | None = None
 
-    def is_late(self, *report: jax.Array) -> jax.Array:
+    def is_late(self, progress: Progress) -> jax.Array:
         """See `watch.is_late`."""
-        return jnp.bool_(False) if self.watch is None else watch.is_late(self.watch, *report)
+        return jnp.bool_(False) if self.watch is None else watch.is_late(self.watch, progress)
 
 
 class Ray(NamedTuple):
@@ -126,9 +127,12 @@ class Outcome(Node):
     def claiming(self, claim: jax.Array | Claim) -> Self:
         return self._replace(claim=jnp.asarray(claim, jnp.int32))
 
+    def progress(self) -> Progress:
+        return Progress(self.steps, self.loss, self.error, self.infeasibility)
+
     def stopped(self, limits: Limits, *, passed: jax.Array, finished: jax.Array | bool) -> Self:
         """With the claim of a method whose point has `passed`, or that has nothing left to try."""
-        spent, late = self.steps >= limits.steps, limits.is_late(self.steps, self.loss, self.error)
+        spent, late = self.steps >= limits.steps, limits.is_late(self.progress())
         claims = {
             Claim.OPTIMAL: passed & (finished | spent | late),
             Claim.OUT_OF_STEPS: spent,

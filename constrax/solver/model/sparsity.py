@@ -13,6 +13,7 @@ from constrax._core.rows import take
 from constrax._linalg.matrices import Matrix, Ragged
 from constrax._linalg.operators import LinearMap, finite, tabulate
 from constrax._linalg.sparse_ldl import Factorization
+from constrax._linalg.sparse_qp import QuadraticProgram
 from constrax.constraints.base import Constraints, OnPart
 from constrax.constraints.matrices import Linear
 from constrax.solver.model.problem import Problem
@@ -57,6 +58,7 @@ class Sparsity(Node):
     hessian_block: Coloring
     hessian_pattern: tuple[jax.Array, jax.Array]
     factorization: Factorization = static()
+    program: QuadraticProgram = static()
     cost: float = static()
 
     def jacobian(self, problem: Problem, x: jax.Array) -> Ragged:

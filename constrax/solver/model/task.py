@@ -16,6 +16,7 @@ from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints, check_family
 from constrax.constraints.unions import concatenate
 from constrax.prox import Term
+from constrax.result import Method
 from constrax.sets import Set
 from constrax.solver.model import domains
 from constrax.solver.model.members import Composite, Members
@@ -51,6 +52,7 @@ class Task(Node):
     max_steps: Scalar
     watch: Any = None
     working_set: int | None = static(default=None)
+    method: Method | None = static(default=None)
 
     @classmethod
     def checked(
@@ -64,6 +66,7 @@ class Task(Node):
         tol: Scalar | None,
         max_steps: Any,
         working_set: int | None = None,
+        method: str | None = None,
     ) -> "Task":
         params = trees.as_floats(params)
         if trees.size(params) == 0:
@@ -82,7 +85,8 @@ class Task(Node):
         data = None if data is None else rows.as_arrays("data", data)
         if working_set is not None:
             working_set = max(checks.count("working_set", working_set), _FEWEST_SLOTS)
-        return cls(loss, params, constraints, domain, prox, data, tol, max_steps, None, working_set)
+        choices = working_set, None if method is None else _method(method)
+        return cls(loss, params, constraints, domain, prox, data, tol, max_steps, None, *choices)
 
     def staged(self, work: Callable[["Task"], T]) -> T:
         """`work` on this task with its functions traced afresh, which spares tracing the solver."""
@@ -125,8 +129,8 @@ class Task(Node):
             composites=tuple(terms),
             derivatives=Products(),
         )
-        linear = _is_affine(problem.outputs, x)
-        quadratic = linear and _is_affine(jax.grad(problem.objective), x)
+        linear = is_affine(problem.outputs, x)
+        quadratic = linear and is_affine(jax.grad(problem.objective), x)
         work = x.size + problem.size
         return dataclasses.replace(problem, linear=linear, quadratic=quadratic, work=work)
 
@@ -158,7 +162,13 @@ class Task(Node):
         return jnp.asarray(self.tol is None or self.tol >= floor)
 
 
-def _is_affine(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> bool:
+def _method(name: Any) -> Method:
+    if not isinstance(name, str) or name.upper() not in Method.__members__:
+        raise ValueError(f"method={name!r} is none of {', '.join(Method.__members__)}")
+    return Method[name.upper()]
+
+
+def is_affine(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> bool:
     """Whether the program that differentiates `fn` never reads the point."""
     return not internals.reads(lambda x, v: jax.jvp(fn, (x,), (v,))[1], x, x)[0]
 

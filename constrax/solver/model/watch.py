@@ -10,6 +10,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,16 @@ from jax.experimental import io_callback
 
 # Seconds between two lines of progress.
 _INTERVAL = 1.0
+_COLUMNS = "step {:5.0f}", "loss {:< 13.7g}", "optimality {:.1e}", "infeasibility {:.1e}"
+
+
+class Progress(NamedTuple):
+    """The figures of a method's current point, which need not be its best. NaN if not known."""
+
+    steps: Any
+    loss: Any = math.nan
+    error: Any = math.nan
+    infeasibility: Any = math.nan
 
 
 @dataclasses.dataclass
@@ -28,7 +39,10 @@ class _Watch:
     printed: float = -math.inf
 
 
-_watches: dict[int, _Watch] = {}
+NOBODY = -1
+"""The name of a watch that never runs out."""
+
+_watches = {NOBODY: _Watch(math.inf, verbose=False, began=0.0)}
 _names = itertools.count()
 
 
@@ -43,21 +57,27 @@ def running(limit: float | None, verbose: bool) -> Iterator[np.int32]:
         del _watches[name]
 
 
-def is_late(name: jax.Array, *report: jax.Array) -> jax.Array:
-    """Whether the time is up. `report` is the steps, the loss and the error, if there is news."""
-    return io_callback(_look, jax.ShapeDtypeStruct((), jnp.bool_), name, *report)
+def is_late(name: jax.Array, progress: Progress) -> jax.Array:
+    """Whether the time is up."""
+    return io_callback(_look, jax.ShapeDtypeStruct((), jnp.bool_), name, progress)
 
 
-def has_run_out(name: np.int32 | None) -> bool:
+def has_run_out(name: Any, progress: Progress) -> bool:
     """`is_late` for a loop that runs in Python. None stands for no watch."""
-    return name is not None and bool(_look(name))
+    return name is not None and bool(_look(name, progress))
 
 
-def _look(name: np.ndarray | np.int32, *report: np.ndarray) -> np.bool_:
+def seconds_left(name: np.ndarray) -> float:
+    """For a method that runs on the host."""
+    watch = _watches[int(name)]
+    return watch.limit - (time.monotonic() - watch.began)
+
+
+def _look(name: np.ndarray | np.int32, progress: Progress) -> np.bool_:
     watch = _watches[int(name)]
     elapsed = time.monotonic() - watch.began
-    if report and watch.verbose and elapsed >= watch.printed + _INTERVAL:
-        watch.printed, (steps, loss, error) = elapsed, map(float, report)
-        line = f"{elapsed:6.1f} s  step {steps:5.0f}  loss {loss:< 13.7g}  optimality {error:.1e}"
-        print(line, file=sys.stderr, flush=True)
+    if watch.verbose and elapsed >= watch.printed + _INTERVAL:
+        watch.printed, figures = elapsed, zip(_COLUMNS, map(float, progress), strict=True)
+        cells = (column.format(figure) for column, figure in figures if not math.isnan(figure))
+        print(f"{elapsed:6.1f} s", *cells, sep="  ", file=sys.stderr, flush=True)
     return np.bool_(elapsed > watch.limit)

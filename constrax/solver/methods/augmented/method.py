@@ -34,8 +34,8 @@ from constrax.solver.verdict import certificates, kkt
 
 # In so many updates the penalty can cross its whole range twice.
 _PATIENCE = 25
-# No solve that succeeded in testing came near either of these.
-_MAX_UPDATES, _MAX_NEWTON_STEPS = 1000, 300
+# No solve that succeeded in testing came near this.
+_MAX_UPDATES = 1000
 # The residual shows progress when it falls to this share of its least value so far.
 _PROGRESS = 0.7
 # A certificate of infeasibility must hold for so many updates in a row.
@@ -151,8 +151,7 @@ def _advanced(
     """The state after one subproblem."""
     best, units, tol = state.best, scaling.units, limits.tol
     phi = state.penalties.subproblem(problem, at, state.y, found, scaling)
-    budget = jnp.minimum(limits.steps - best.steps, _MAX_NEWTON_STEPS)
-    end = semismooth.minimize(phi, at, found.sizes, units, limits, budget)
+    end = semismooth.minimize(phi, at, found.sizes, units, limits, best.steps)
     last, jacobian = end.last.iterate, at.jacobian
     if not problem.linear:
         jacobian = problem.derivatives.jacobian(problem, last.inner)

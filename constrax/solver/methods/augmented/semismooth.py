@@ -18,6 +18,7 @@ from constrax.solver.methods.augmented.subproblem import Subproblem
 from constrax.solver.model.outcome import Limits
 from constrax.solver.model.precision import rounding
 from constrax.solver.model.problem import Linearization
+from constrax.solver.model.watch import Progress
 from constrax.solver.verdict.kkt import Sizes
 
 # The error in x may be this fraction of the step.
@@ -31,6 +32,8 @@ _FORCING = 0.01, 0.1
 _IDLE = 0.9
 # So many idle steps end the subproblem. One that changes the active set counts as only a fraction.
 _MAX_IDLE, _IDLE_BUT_SWITCHING = 3, 0.05
+# No subproblem of a solve that succeeded in testing came near this.
+_MAX_NEWTON_STEPS = 300
 # The scales are measured again once x has grown by this factor.
 _GROWTH = 30
 # The longest step, in sizes of x. Only linear rows can be trusted far from where they were read.
@@ -86,10 +89,11 @@ def minimize(
     sizes: Sizes,
     units: jax.Array,
     limits: Limits,
-    budget: jax.Array,
+    earlier: jax.Array,
 ) -> Descent:
-    """Takes at most `budget` steps from the centre of φ, and at least one if it may."""
+    """From the centre of φ, after so many `earlier` steps. It takes at least one if it may."""
     problem, eps = phi.problem, rounding(units)
+    budget = jnp.minimum(limits.steps - earlier, _MAX_NEWTON_STEPS)
     # The excess of a term is a difference of points, and only as exact as those.
     term_noise = eps / 4 * phi.penalties * jnp.where(problem.is_interval, 0, jnp.abs(at.outputs))
     noise = sizes.noise + at.jacobian.column_norms(term_noise) if problem.terms else sizes.noise
@@ -128,7 +132,7 @@ def minimize(
         idle = state.idle + idle.astype(norm.dtype)
         escaped = state.last.concave & (residual > 2 * phi.length)
         running = ~solved & ~escaped & (idle < _MAX_IDLE) & (state.steps < budget)
-        running &= ~limits.is_late()
+        running &= ~limits.is_late(Progress(earlier + state.steps, here.loss))
         if not problem.projection:
             running &= extent <= _GROWTH * phi.length
 

@@ -1,0 +1,107 @@
+"""The conditional value at risk as a loss: the least level that bounds it, as one more variable."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from constrax._core import checks, trees
+from constrax._core.node import Node
+from constrax._core.types import PyTree, Scalar
+from constrax.constraints import tails
+from constrax.constraints.base import Constraints
+from constrax.constraints.unions import concatenate, members_of
+from constrax.result import Result
+from constrax.solver.generation.partition import is_unlisted
+from constrax.solver.model.task import Task
+from constrax.solver.verdict.optimality import Optimality
+
+Answer = TypeVar("Answer", Result, Optimality)
+
+
+def cvar(losses: Callable[..., PyTree], *, share: float = 0.05) -> Callable[..., jax.Array]:
+    """A loss: the mean of the largest `share` of the entries that `losses` returns.
+
+    It has kinks, but `minimize` and `check_optimality` know it and treat it exactly. For that it
+    must be the loss itself: add any other term to every entry. `constraints.cvar` is the bound.
+
+    Examples:
+        >>> import jax.numpy as jnp, constrax as cx
+        >>> returns = jnp.array([[0.04, -0.01], [-0.04, 0.01], [0.02, 0.01], [0.08, 0.02]])
+        >>> risk = cx.cvar(lambda weights: -returns @ weights, share=0.25)
+        >>> print(cx.minimize(risk, jnp.ones(2) / 2, domain=cx.sets.simplex()).solution.round(3))
+        [0.2 0.8]
+
+    Args:
+        losses: `losses(params)`, or `losses(params, data)`: one for each equally likely scenario.
+        share: In (0, 1]. If it cuts through an entry, that one counts in part.
+    """
+    return TailLoss(checks.function("losses", losses), tails.cvar(0.0, share=share))
+
+
+class TailLoss(Node):
+    losses: Partial
+    at_most_zero: Constraints
+
+    def __call__(self, params: PyTree, *data: PyTree) -> jax.Array:
+        return self.at_most_zero.values(self.losses(params, *data))[0]
+
+
+def split(loss: Any) -> tuple[Any, TailLoss | None]:
+    """The smooth part of the user's loss, and its tail if it has one."""
+    return (Partial(_zero), loss) if isinstance(loss, TailLoss) else (loss, None)
+
+
+class Epigraph:
+    """From a task whose loss is to gain a tail to `task`, whose parameters end with the level."""
+
+    def __init__(self, smooth: Task, tail: TailLoss) -> None:
+        data = () if smooth.data is None else (smooth.data,)
+        self._tail = lambda params: tail(params, *data)
+        self._smooth, self._members = smooth, members_of(smooth.bound())
+
+        def excesses(pair: tuple[PyTree, jax.Array]) -> jax.Array:
+            return trees.flat(tail.losses(pair[0], *data)) - pair[1]
+
+        members = *(member.on(0) for member in self._members), tail.at_most_zero.on(excesses)
+        self.task = smooth._replace(
+            loss=Partial(_with_level, checks.function("loss", smooth.loss)),
+            params=self.point(smooth.params),
+            constraints=concatenate(*members),
+            domain=None if smooth.domain is None else smooth.domain.on(0),
+            prox=None if smooth.prox is None else smooth.prox.on(0),
+        )
+
+    def point(self, params: PyTree) -> tuple[PyTree, jax.Array]:
+        """With the level that is best for it, or 0 if that is not finite."""
+        level = self._tail(trees.widen(params)).astype(trees.working_dtype(params))
+        return params, jax.lax.stop_gradient(jnp.where(jnp.isfinite(level), level, 0))
+
+    def multipliers(self, given: PyTree) -> PyTree:
+        """With that of the level's bound, which is always 1."""
+        if given is None:
+            return None
+        if not is_unlisted(self._smooth):
+            return jnp.append(trees.flat(trees.as_floats(given)), 1)
+        return *(given if self._members[1:] else [given]), jnp.ones(1)
+
+    def lowered(self, found: Answer) -> Answer:
+        """In the terms of the first task."""
+        y = found.multipliers[:-1]
+        found = found._replace(multipliers=y[0] if isinstance(y, tuple) and len(y) == 1 else y)
+        if isinstance(found, Optimality):
+            return found
+        params, level = found.solution
+        return found._replace(solution=params, loss=found.loss - level + self._tail(params))
+
+
+def _zero(*_: PyTree) -> float:
+    return 0.0
+
+
+def _with_level(
+    loss: Callable[..., Scalar], pair: tuple[PyTree, jax.Array], *data: PyTree
+) -> Scalar:
+    return loss(pair[0], *data) + pair[1]
