@@ -52,10 +52,10 @@ class TailBound(VectorSet):
     weights: jax.Array | None = None
     count: float | None = static(default=None)
 
-    def spread(self, vector: jax.Array) -> Scalar:
-        """The fewest entries over which a normal is spread."""
+    def spread(self, size: int) -> Scalar:
+        """Of so many entries, the fewest over which a normal is spread."""
         if self.weights is None or self.count is None:
-            return max(self.share * vector.size, 1)
+            return max(self.share * size, 1)
         return jnp.maximum(self.count / jnp.max(self.weights), 1)
 
     def _nearest(self, x: PyTree, *_: PyTree) -> PyTree:

@@ -17,6 +17,7 @@ from constrax.prox import Term
 from constrax.rates.family import Measured, Rates
 from constrax.rates.held_out import Steered
 from constrax.sets import Set
+from constrax.sets.tails import TailBound
 
 _UNSOLVABLE: dict[type, str] = {
     Proxied: (
@@ -45,6 +46,11 @@ class Composite:
     @property
     def size(self) -> int:
         return trees.size(self.like)
+
+    @property
+    def spread(self) -> Scalar:
+        """The fewest outputs that share the force with which h balances the loss."""
+        return self.h.spread(self.size) if isinstance(self.h, TailBound) else 1
 
     def of(self, vector: jax.Array) -> jax.Array:
         """Its part of a vector over the outputs."""

@@ -23,7 +23,6 @@ import jax.numpy as jnp
 
 from constrax._core.types import Scalar
 from constrax._linalg.tallies import tally, total
-from constrax.sets.tails import TailBound
 from constrax.solver.model.precision import positive_or, ratio, rounding
 from constrax.solver.model.problem import Linearization, Problem
 from constrax.solver.model.scaling import Scaling
@@ -219,12 +218,8 @@ def _with_terms(
         u, (y, _, _, row_sizes) = term.of(at.outputs), map(term.of, vectors)
         size, norm, largest, normal = tally(peaks=[row_sizes, term.of(row_norms), u, y])
         size = jnp.maximum(size, largest)
-        # A tail's entries share the force that balances the loss.
-        expected = (
-            gradient_scale / norm / (term.h.spread(u) if isinstance(term.h, TailBound) else 1)
-        )
         # Half of the size, so that a non-convex set does not answer from its far side.
-        step = positive_or(size / jnp.maximum(normal, expected) / 2, 1)
+        step = positive_or(size / jnp.maximum(normal, gradient_scale / norm / term.spread) / 2, 1)
         offset = u - term.prox(u + step * y, step)
         noise = rounding(u) * size
         # Rounding must not turn a multiplier of exactly 0 into one that is merely small.
