@@ -53,6 +53,9 @@ _WORTHWHILE_IF_SMALL, _WORTHWHILE_IF_LARGE = 2, 8
 _CHEAP_GRAM = 2**25
 # Sparse factors come first if they take at most so many multiplications, about a second.
 _CHEAP_FACTORS = 2**33
+# They also do if their band is at most so many times the root of their order, as on a plane mesh.
+# A good order then needs far less than a banded one, and conjugate gradients are slow.
+_MESH_BAND = 4
 # Before factors, conjugate gradients get so many products a step: about one factorisation's cost.
 _FEW_PRODUCTS = 250
 # Beyond so many entries in its matrix, a batch is no faster by dense algebra than by a working set.
@@ -123,7 +126,7 @@ def _automatic(
     # Most large projections end in their first stage, and so need no patterns.
     if problem.projection:
         return stages[0], *sparse
-    if sparse_cost <= _CHEAP_FACTORS:
+    if sparse_cost <= max(_CHEAP_FACTORS, (_MESH_BAND * (problem.target.size + problem.rows)) ** 2):
         return sparse
     slots = _slots(problem, requested)
     return Stage(Method.AUGMENTED_LAGRANGIAN, slots=slots, max_products=_FEW_PRODUCTS), *sparse

@@ -43,7 +43,7 @@ def test_the_points_and_their_multipliers_find_the_tangent_in_any_unit():
     units = jnp.array([1e-3, 1.0, 1e3])
     result = jax.vmap(trained)(units)
     np.testing.assert_allclose(result.solution, np.tile(TARGET / 5, (3, 1)), atol=2e-3)
-    assert result.searched
+    assert result.searched and np.all(result.status == cx.Status.FINISHED)
     assert result.feasible.all()
     points, _, values = result.multipliers["disc"]
     np.testing.assert_allclose(values.sum(axis=1) * units, 4, rtol=2e-2)

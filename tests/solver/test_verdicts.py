@@ -61,7 +61,7 @@ def capped_interpolation(size=500):
 @pytest.mark.long
 def test_a_pattern_holds_for_any_values_of_closed_over_arrays():
     result, exact = capped_interpolation()
-    assert (result.status_name, result.method_name) == ("CONVERGED", "INTERIOR_POINT")
+    assert (result.status_name, result.method_name) == ("CONVERGED", "PIQP")
     np.testing.assert_allclose(result.solution, exact, atol=1e-3)
 
 

@@ -91,7 +91,9 @@ class Climbers(NamedTuple):
         """
         steepest = self._steepest(stride.scales)[:, None]
         anywhere = region.directions(draws, len(steepest)).astype(steepest.dtype)
-        directions = jnp.where(steepest > 0, stride.scales * self.slopes / steepest, anywhere)
+        # On a peak the compiler may round a slope to 0 in one use and not in the next.
+        uphill = stride.scales * self.slopes / jnp.maximum(steepest, jnp.finfo(steepest.dtype).tiny)
+        directions = jnp.where(steepest > 0, jnp.clip(uphill, -1, 1), anywhere)
         moves = stride.lengths[:, None] * directions * region.radii[None].astype(steepest.dtype)
         return jax.vmap(region.project)(self.points + moves)
 
