@@ -10,17 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from constrax._compile import compiled
-
 ROOT = Path(__file__).parents[2]
 PATIENCE = 600
 
 
 def start(*arguments, devices=1, module="programs"):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
-    # As `compiling_quickly` does, since these programs too spend their time compiling.
-    flags = (f"--{name}={value}".lower() for name, value in compiled._quick().items())
-    environment["XLA_FLAGS"] = " ".join([*flags, "--xla_llvm_disable_expensive_passes=true"])
     command = [sys.executable, "-m", f"tests.integration.{module}", *map(str, arguments)]
     return subprocess.Popen(command, cwd=ROOT, env=environment)
 

@@ -94,7 +94,7 @@ def answer(family, loss, start, data, steps=5000, batch_size=512):
 @pytest.mark.long
 def test_a_gaussian_chance_constraint_has_the_answer_of_its_cone():
     means, deviations, gains = np.linspace([1, 0.2, 1], [2, 0.8, 1.8], 5).T
-    scenarios = means + deviations * np.random.default_rng(1).normal(size=(500_000, 5))
+    scenarios = means + deviations * np.random.default_rng(1).normal(size=(6, 500_000, 5))
 
     def room(x):
         return 1 - means @ x - scipy.stats.norm.isf(0.05) * np.linalg.norm(deviations * x)
@@ -104,8 +104,17 @@ def test_a_gaussian_chance_constraint_has_the_answer_of_its_cone():
         lambda x: -gains @ x, np.full(5, 0.1), constraints=cone, tol=1e-12
     )
     family = rates.chance(lambda x, a: a @ x - 1, at_most=0.05)
-    found = answer(family, lambda x, _: -gains @ x, np.zeros(5), scenarios, steps=10_000)
-    assert np.linalg.norm(found - best.x) < 0.01 * np.linalg.norm(best.x)
+    optimizer = cx.constrain(optax.adam(optax.cosine_decay_schedule(0.02, 10_000)), family)
+    options = {"steps": 10_000, "batch_size": 512, "key": jax.random.key(0)}
+    runs = (
+        cx.run(optimizer, lambda x, _: -gains @ x, np.zeros(5), data=a, **options)
+        for a in scenarios
+    )
+    found = np.array([run.solution for run in runs])
+    np.testing.assert_allclose(found @ gains, -best.fun, rtol=0.01)
+    np.testing.assert_allclose([*map(room, found)], 0, atol=0.002)
+    # The loss is so flat along the cone that one sample's own answer is up to 1% from the true one.
+    assert np.linalg.norm(found.mean(axis=0) - best.x) < 0.01 * np.linalg.norm(best.x)
 
 
 @pytest.mark.long
