@@ -19,8 +19,8 @@ Score: TypeAlias = Callable[[PyTree, PyTree], Any]
 
 # The sigmoid's width, as a share of the scores' magnitude, so that their unit does not matter.
 _WIDTH = 0.25
-# A chance's is narrower by this factor. Its blur tilts the gradient by its square, which at the full
-# width moves the answer of a Gaussian problem by over 1%.
+# A chance's is narrower by this factor. Its blur tilts the gradient by its square, which at the
+# full width moves the answer of a Gaussian problem by over 1%.
 _FOR_A_TAIL = 0.5
 # A batch's tail has at least this many examples, so that they show its spread.
 _SMALLEST_TAIL = 4
