@@ -191,7 +191,7 @@ class _Scenarios:
         return band.is_whole & kept | slack & jnp.all(y == 0)
 
 
-class _Round(NamedTuple):
+class _BandRound(NamedTuple):
     """The loop's carry. The outcome's multipliers are those of the last round's problem."""
 
     outcome: Outcome
@@ -222,10 +222,10 @@ def solve(whole: Problem, start: Outcome, limits: Limits, slots: int, method: So
     def measured(x: jax.Array) -> tuple[jax.Array, list[_Losses]]:
         return x, [tail.at(x) for tail in tails]
 
-    def bands_of(state: _Round) -> list[_Band]:
+    def bands_of(state: _BandRound) -> list[_Band]:
         return list(map(_Scenarios.band, tails, state.losses, state.widths))
 
-    def play(state: _Round) -> _Round:
+    def play(state: _BandRound) -> _BandRound:
         old, bands = state.outcome, bands_of(state)
         few, is_whole = relaxed(bands), jnp.stack([band.is_whole for band in bands]).all()
         y = replaced(few, old.y, map(_Scenarios.guess, tails, bands, state.multipliers))
@@ -255,7 +255,7 @@ def solve(whole: Problem, start: Outcome, limits: Limits, slots: int, method: So
         claim = first_that_holds(claims, Claim.RUNNING)
         y = jnp.where(failed & (claim == Claim.RUNNING), 0, new.y)
         widths = jnp.where(lost, _WIDENING * state.widths, widths_at(losses))
-        return _Round(
+        return _BandRound(
             outcome=new._replace(x=x, y=y).claiming(claim),
             bands=bands,
             losses=losses,
@@ -267,7 +267,7 @@ def solve(whole: Problem, start: Outcome, limits: Limits, slots: int, method: So
     sizes = jnp.array([tail.term.size for tail in tails], start.x.dtype)
     widths = jnp.array([max(_FIRST_WIDTH * tail.count, slots) for tail in tails], start.x.dtype)
     multipliers = [tail.term.of(start.y).sum() for tail in tails]
-    state = _Round(start, [], measured(start.x)[1], widths, multipliers, jnp.int32(0))
+    state = _BandRound(start, [], measured(start.x)[1], widths, multipliers, jnp.int32(0))
     bands = jax.tree.map(jnp.zeros_like, jax.eval_shape(bands_of, state))
     first = start._replace(y=replaced(whole, start.y, [band.weights for band in bands]))
     state = state._replace(outcome=first.claiming(Claim.RUNNING), bands=bands)
