@@ -33,7 +33,7 @@ def trajectory(optimizer, loss, params, steps, batches=None):
 def compiling_quickly():
     """Gives every program the options that the package keeps for tiny solves."""
     usual = compiler.get_compile_options
-    quick = compiled._quick() | {"xla_llvm_disable_expensive_passes": True}
+    quick = compiled.options(compiled.Effort.LEAST) | {"xla_llvm_disable_expensive_passes": True}
 
     def options(*args, env_options_overrides=None, **settings):
         overrides = quick | dict(env_options_overrides or {})

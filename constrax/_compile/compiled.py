@@ -20,10 +20,17 @@ from constrax._core.types import PyTree
 # A program takes some megabytes.
 _CAPACITY = 64
 
-# A solver is hundreds of tiny kernels, which gain little from being optimised.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-
 _programs = Cache("programs", _CAPACITY)
+
+
+class Effort(enum.Enum):
+    """How far LLVM optimises a program. A solver is hundreds of tiny kernels, which gain little.
+
+    `LEAST` compiles three times as fast as `FULL`, and its loops are not vectorised. `SOME` saves a
+    third of the time, and gathers and scatters are as fast as before.
+    """
+
+    LEAST, SOME, FULL = 0, 1, None
 
 
 class _Rest(NamedTuple):
@@ -37,7 +44,7 @@ def call(
     fn: Callable[..., PyTree],
     *args: PyTree,
     fallback: dict[str, Hashable] | None = None,
-    quick: bool = False,
+    effort: Effort = Effort.FULL,
     **static: Hashable,
 ) -> PyTree:
     """`fn(*args, **static)`, compiled only the first time. `fn` must close over nothing.
@@ -46,11 +53,11 @@ def call(
     the keyword arguments select the program, as static arguments of `jit` do. Code among the
     arguments is best staged first; if some is not, the whole call is.
     If XLA rejects the program, it is built again with `fallback` in place of those keywords.
-    A `quick` program compiles sooner and runs slower, unless it is part of a larger one.
+    A program that is part of a larger one is compiled with that one's `effort`.
     """
     rest, arrays = _split(args)
-    quick = quick and not internals.transformed()
-    key = fn, rest, tuple(map(type, rest.leaves)), tuple(static.items()), quick
+    effort = Effort.FULL if internals.transformed() else effort
+    key = fn, rest, tuple(map(type, rest.leaves)), tuple(static.items()), effort
     plain = all(isinstance(leaf, int | str | enum.Enum | None) for leaf in rest.leaves)
 
     def attempt(static: dict[str, Hashable], arrays: list[Any]) -> PyTree:
@@ -58,9 +65,7 @@ def call(
             return program(arrays)
         if not plain or holds_code(rest.structure):
             return _prepared(fn, rest, static, arrays)()
-        program = jax.jit(
-            _of_arrays(fn, rest, static), compiler_options=_quick() if quick else None
-        )
+        program = jax.jit(_of_arrays(fn, rest, static), compiler_options=options(effort) or None)
         result = program(arrays)
         _programs.put(key, program)
         return result
@@ -75,10 +80,13 @@ def call(
 
 
 @functools.cache
-def _quick() -> dict[str, Any]:
-    """Those of the options for quick compilation that this XLA knows."""
+def options(effort: Effort) -> dict[str, Any]:
+    """Those of the options for this effort that this XLA knows."""
+    if effort is Effort.FULL:
+        return {}
+    wanted = {"xla_backend_optimization_level": effort.value, "xla_cpu_use_fusion_emitters": False}
     known = {}
-    for name, value in _QUICK.items():
+    for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda x: x).lower(0.0).compile({name: value})
             known[name] = value

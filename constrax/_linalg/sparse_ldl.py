@@ -16,18 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from constrax._compile import host
+from constrax._linalg import fill
 
 Pattern = tuple[np.ndarray, np.ndarray]
 """The rows and the columns of a matrix's entries."""
 Blocks = tuple[jax.Array, ...]
 """The entries of H, the ridge, the entries of J, and the weights."""
-
-# As in AMD (Amestoy, Davis and Duff 1996), a row is dense if it has more entries than this multiple
-# of the root of the matrix's size.
-_DENSE_ROW = 10
 
 
 class Factorization:
@@ -58,17 +54,8 @@ class Factorization:
         self._lock = threading.Lock()
 
     def cost(self) -> float:
-        """A bound on the multiplications of a factorisation, from a banded order of the rows."""
-        whole = scipy.sparse.csr_array(self._upper + self._upper.T)
-        sparse = np.diff(whole.indptr) <= _DENSE_ROW * self._size**0.5
-        widths = np.zeros(0)
-        if sparse.any():
-            rest = whole[sparse][:, sparse]
-            order = reverse_cuthill_mckee(rest, symmetric_mode=True)
-            banded = rest[order][:, order]
-            widths = np.arange(order.size) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])
-        dense = float(np.sum(~sparse))
-        return float(np.sum((widths + dense) ** 2) + dense**3 / 3)
+        """A bound on the multiplications of a factorisation."""
+        return fill.cost(scipy.sparse.csr_array(self._upper + self._upper.T))
 
     def is_quasi_definite(self, blocks: Blocks) -> jax.Array:
         """Whether K has as many positive pivots as H has rows: H + ridge + Jᵀ W J is definite."""

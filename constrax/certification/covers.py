@@ -108,7 +108,7 @@ class Cover:
     def _nearest(self, points: Array) -> Array:
         with jax.enable_x64(np.float64 in (self._dtype, jnp.result_type(float))):
             rows = jnp.asarray(padded(points.T), self._dtype)
-            found = compiled.call(_projected, self.region, rows, quick=True)
+            found = compiled.call(_projected, self.region, rows, effort=compiled.Effort.LEAST)
         return np.asarray(found, float)[: points.shape[1]].T
 
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from constrax._compile import compiled, internals
+from constrax._compile.compiled import Effort
 from constrax._core import checks, trees
 from constrax._core.control import anyone, run_if
 from constrax._core.node import Node, static
@@ -56,16 +58,24 @@ def solve(task: Task, warm_start: WarmStart, *, sparse: bool = True) -> Solved:
     sparse = sparse and not pools.of(task.constraints)
     later = sparse and task.loss is None and task.method is None and not at_once
     sparsity = detection.sparsity_of(task) if sparse and not later else None
-    call = functools.partial(compiled.call, quick=task.is_tiny())
-    solved = call(_begin, task, warm_start, sparsity, count=None if at_once else 1)
+    solved = _call(_begin, task, sparsity, warm_start, count=None if at_once else 1)
     remaining = () if at_once or not solved.verdict.unfinished else solved.stages[1:]
     if remaining and later and (sparsity := detection.sparsity_of(task)) is not None:
-        remaining = call(_planned, task, sparsity).stages[1:]
+        remaining = _call(_planned, task, sparsity).stages[1:]
     for stage in remaining:
         if solved.verdict.unfinished:
             needed = sparsity if stage.storage is Storage.SPARSE else None
-            solved = call(resume, task, needed, solved.verdict, stages=(stage,))
+            solved = _call(resume, task, needed, solved.verdict, stages=(stage,))
     return solved
+
+
+def _call(
+    fn: Callable[..., PyTree], task: Task, sparsity: Sparsity | None, *args: PyTree, **static: Any
+) -> PyTree:
+    """A sparse solve spends its time in factors on the host, and a tiny one in being compiled."""
+    effort = Effort.FULL if sparsity is None else Effort.SOME
+    effort = Effort.LEAST if task.is_tiny() else effort
+    return compiled.call(fn, task, sparsity, *args, effort=effort, **static)
 
 
 class _Plan(Node):
@@ -78,7 +88,7 @@ def _planned(task: Task, sparsity: Sparsity) -> _Plan:
 
 
 def _begin(
-    task: Task, warm_start: WarmStart, sparsity: Sparsity | None, *, count: int | None
+    task: Task, sparsity: Sparsity | None, warm_start: WarmStart, *, count: int | None
 ) -> Solved:
     """The first `count` stages of the plan, or all."""
     problem = task.problem()

@@ -231,7 +231,7 @@ def _entries(task: Task, fn: ProblemFunction, x: jax.Array) -> tuple[np.ndarray,
 
         return fn(jax.tree.map(unknown, task).problem(), variables[:-1])
 
-    variables = jnp.pad(x, (0, 1))
+    variables = jax.device_put(np.zeros(x.size + 1, x.dtype))
     try:
         pattern = asdex.jacobian_sparsity(flattened(extended, variables), variables)
     except (AttributeError, KeyError, NotImplementedError, TypeError, ValueError) as error:
@@ -265,7 +265,7 @@ def _colored(task: Task, problem: Problem, fn: ProblemFunction, *, symmetric: bo
         length = pattern.shape[transposed]
         if count * length > _MOST_ENTRIES * _FEW_ROWS:
             raise _NotSparseError
-        table = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length)
+        table = _indices(np.arange(count * length).reshape(count, length))
         positions = np.asarray(asdex.decompress_data(table, coloring))
         rows, columns = np.asarray(coloring.sparsity.rows), np.asarray(coloring.sparsity.cols)
     order = np.lexsort((columns, rows))
