@@ -116,7 +116,10 @@ def begin(optimizer, steps):
     return run(optimizer, catalogue.start(), steps, key=jax.random.key(0))
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.long] * ("constrain-" in name)) for name in OPTIMIZERS],
+)
 def test_a_recorded_state_continues_and_a_new_one_passes_through_orbax(name, tmp_path):
     optimizer = OPTIMIZERS[name]()
     half, whole = begin(optimizer, STEPS), begin(optimizer, 2 * STEPS)

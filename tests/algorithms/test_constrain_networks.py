@@ -85,6 +85,7 @@ def test_a_concave_trade_off_does_not_overshoot_into_its_flat_end(optimizer, sta
     assert result.loss == pytest.approx(np.sqrt(1 - 0.7**2), abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_rare_group_meets_its_bound():
     rng, size, cap = np.random.default_rng(0), 4000, 1.5
     rare, x = rng.random(size) < 0.05, np.c_[rng.normal(size=(size, 3)), np.ones(size)]

@@ -52,6 +52,7 @@ def test_the_points_and_their_multipliers_find_the_tangent_in_any_unit():
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.long
 def test_outputs_in_unlike_units_hold_on_a_ball_beside_other_rows():
     def both(x, u):
         return jnp.stack([1e3 * (x["a"] @ u - 1), 1e-3 * (x["b"] @ u - 2)])

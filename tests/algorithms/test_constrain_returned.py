@@ -28,6 +28,7 @@ ROWS = np.random.default_rng(1).normal(size=(200, 6))
 EXAMPLES = {"data": {"row": ROWS, "id": np.arange(200)}, "batch_size": 20, "key": KEY}
 
 
+@pytest.mark.long
 def test_inequalities_an_equality_and_another_family_reach_the_kkt_point():
     samples = 1 + 0.3 * np.random.default_rng(1).normal(size=(256, 6))
 
@@ -170,6 +171,7 @@ def test_a_stream_of_examples_is_judged_by_its_worst():
     assert result.violation == pytest.approx((ROWS[:40] @ TARGET).max() - 1, rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_sweep_compares_bounds_that_the_loss_returns():
     def build(bound):
         return cx.constrain(adam(0.03, 2000), C.with_bound(C.returned({"sum": 1}), bound))
@@ -205,6 +207,7 @@ def test_a_bound_follows_its_schedule_in_steps_of_the_optimizer(form):
     assert early.violation == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.long
 def test_names_nest_and_give_each_kind_of_rule_its_shape():
     family = C.concatenate(
         C.norm_bound(10.0),
@@ -232,6 +235,7 @@ def test_names_nest_and_give_each_kind_of_rule_its_shape():
     )
 
 
+@pytest.mark.long
 def test_minimize_reports_by_name():
     family = C.concatenate(rows=C.linear(A, upper=1), ball=C.inequality(lambda x: x @ x - 9))
     result = cx.minimize(bowl, jnp.zeros(6), family)

@@ -17,6 +17,7 @@ C = cx.constraints
 MEAN_SLOPE = C.per_batch(lambda w, a: a[0] * w - 1, size=1)
 
 
+@pytest.mark.long
 def test_accumulating_one_gradient_changes_nothing():
     family, box = C.linear(A, upper=1), cx.sets.box(-0.5, 0.5)
     plain = train(cx.constrain(optax.adam(0.01), family, domain=box), steps=100)

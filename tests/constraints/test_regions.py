@@ -88,6 +88,7 @@ def test_members_on_parts_and_with_trees_for_points_are_read_by_name():
     assert (name, worst.value, worst.point["t"], *worst.point["x"]) == ("far", 2.5, 3, 1, 0)
 
 
+@pytest.mark.long
 def test_the_shapes_of_a_model_hold_on_a_region():
     def model(a, x):
         return a * jnp.sin(x[0]) + x[1] ** 2

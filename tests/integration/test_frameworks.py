@@ -21,6 +21,7 @@ X = np.random.default_rng(0).uniform(-1, 1, size=(64, 2)).astype("float32")
 Y = 3 * X[:, 0] - 4 * X[:, 1]
 
 
+@pytest.mark.long
 def test_linen_train_state_with_a_bound_on_one_layer():
     model = nn.Dense(1)
     bound = cx.constraints.norm_bound(1.0).on("params", "kernel")

@@ -34,6 +34,7 @@ def test_the_margin_allows_the_count_that_the_exact_limit_does(size):
             assert value(allowed + 2, bound, confidence) > 0
 
 
+@pytest.mark.long
 def test_the_margin_of_a_gap_is_its_normal_one_in_a_large_sample():
     rng = np.random.default_rng(0)
     data = rng.normal(size=20_000), (rng.random(20_000) < 0.25).astype(int)

@@ -60,6 +60,7 @@ def test_total_variation_and_its_relatives(order, x64):
     np.testing.assert_allclose(result.multipliers, np.ravel(row.dual_value), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_second_order_cones_and_their_infeasibility(x64):
     rng = np.random.default_rng(0)
     A, offset, cost = rng.normal(size=(7, 4, 5)), rng.normal(size=(7, 4)), rng.normal(size=5)

@@ -96,6 +96,7 @@ def test_cones_of_computed_quantities():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.long
 def test_a_closed_form_and_a_second_derivative():
     def in_ball(x, radius):
         return cx.project(x, cx.constraints.norm_bound(radius))
@@ -129,6 +130,7 @@ def test_repeated_dependent_and_weakly_active_rows():
         np.testing.assert_allclose(by_bounds @ (A @ shift), shift, atol=1e-5)
 
 
+@pytest.mark.long
 def test_units_do_not_matter():
     A, target, weights = normal(1, (2, 5), 5, 5)
     units, row_units = jnp.array([1e-3, 1, 1e3, 1e2, 1]), jnp.array([1e4, 1e-4])

@@ -59,6 +59,7 @@ def fitted(target, sign=1.0, **options):
     )
 
 
+@pytest.mark.long
 def test_a_program_of_functions_is_recognised():
     found, expected = fitted(TARGET), scipy.optimize.isotonic_regression(TARGET).x
     assert (found.status_name, found.method_name) == ("CONVERGED", "PIQP")

@@ -31,6 +31,7 @@ def test_a_small_unit_does_not_hide_a_variable(dtype):
         np.testing.assert_allclose(result.solution, [s, 1], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_nor_does_it_in_the_check():
     def loss(x):
         return (x[0] - 1e-4) ** 2 + 1e-8 * x[1]
@@ -89,6 +90,7 @@ def test_a_violated_zero_row_in_a_box():
     assert result.status == Status.INFEASIBLE
 
 
+@pytest.mark.long
 def test_a_loss_that_is_a_bounded_variable_is_not_unbounded(x64):
     """CSFI2 of CUTEst, a continuous caster, whose other variables can run far."""
 
@@ -171,6 +173,7 @@ def test_a_loss_that_turns_far_away_is_not_unbounded():
     assert result.status != Status.UNBOUNDED
 
 
+@pytest.mark.long
 def test_a_valley_at_the_limit_of_float32_is_followed_or_reported():
     def valley(x):
         return 1e7 * (x[0] - x[1]) ** 2 + (x[0] + x[1] - 2) ** 2
@@ -185,6 +188,7 @@ def test_a_valley_at_the_limit_of_float32_is_followed_or_reported():
             assert result.status == Status.MAX_STEPS or result.loss < 1e-3
 
 
+@pytest.mark.long
 def test_a_level_valley_whose_loss_is_all_rounding_converges():
     def expanded_squares(x, data):
         A, b = data
@@ -204,6 +208,7 @@ def test_crossed_bounds_under_jit_do_not_converge():
     assert solve(2.0).status != Status.CONVERGED
 
 
+@pytest.mark.long
 def test_it_leaves_the_top_of_a_hill_in_a_ball():
     result = converged(minimize(lambda x: -x @ x, np.zeros(2), domain=sets.l2_ball(1)))
     np.testing.assert_allclose(result.loss, -1, rtol=1e-4)

@@ -87,6 +87,7 @@ def test_curved_rows_with_no_derivative_on_the_diagonal_beside_other_rows():
 
 
 @quickly_compiled
+@pytest.mark.long
 def test_rows_in_any_units_and_the_check_of_a_point():
     rng, n = np.random.default_rng(0), 80
     target = np.linspace(0, 2, n) + rng.normal(size=n)

@@ -59,6 +59,7 @@ CHOSEN = constraints.concatenate(
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_non_convex_problems(name, x64):
     _, start, answer = PROBLEMS[name]

@@ -61,6 +61,7 @@ def test_a_warm_start_saves_steps_and_survives_a_wrong_guess(x64):
     np.testing.assert_allclose(far.solution, [0, 0.2], atol=1e-7)
 
 
+@pytest.mark.long
 def test_an_unfinished_solve_with_a_term_is_still_feasible():
     result = minimize(loss, np.zeros(2), prox=sets.l2_ball(9), data=np.full(2, 2.0), max_steps=1)
     assert result.status == Status.MAX_STEPS and result.feasible

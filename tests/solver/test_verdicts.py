@@ -155,6 +155,7 @@ def test_a_batch_of_far_points_passes_the_check_of_each():
     assert np.all(jax.vmap(check)(points, result.solution, result.multipliers))
 
 
+@pytest.mark.long
 def test_an_answer_of_zero_passes_the_check():
     def loss(x):
         return jnp.sum(jnp.arange(1.0, 4) * x**2 + x**4)
