@@ -38,6 +38,7 @@ def test_all_pairs_reach_the_isotonic_fit_with_its_multipliers(n, checks):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_distance_on_the_diagonal_gives_no_nan_beside_other_rows():
     near = indexed(lambda y, i, j: jnp.linalg.norm(y[i] - y[j]) - 1, (2, 2))
     family = cx.constraints.concatenate(cx.constraints.linear([1, 0, 1, 0], 0, 0), near)

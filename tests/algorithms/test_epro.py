@@ -174,6 +174,7 @@ def test_the_nearest_definite_matrix_is_found_from_the_identity():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_set_as_prox_holds_in_the_answer_even_if_the_penalty_is_too_small():
     budget = cx.constraints.linear(np.ones(4), upper=0.5)
     optimizer = cx.epro_sgd(budget, learning_rate=0.5, penalty=0.5, prox=cx.sets.non_negative())

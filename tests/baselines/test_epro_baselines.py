@@ -168,6 +168,7 @@ def test_log_t_counts_the_projections_that_execute():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("quick_compilation")
 def test_epoch_sgd_reports_a_failed_projection():
     empty = cx.constraints.linear(np.ones((2, 3)), [1.0, -np.inf], [np.inf, 0.0])
     optimizer = baselines.epoch_sgd(empty, learning_rate=0.1)

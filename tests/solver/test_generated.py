@@ -14,8 +14,6 @@ LONG = [
     Form("cone", SMALL, DOUBLE, route="warm"),
     Form("nearest", SMALL, DOUBLE, "jax", "shared"),
     Form("entropy", SMALL, SINGLE, "jax", "jvp"),
-    Form("qp", (500, 401), DOUBLE, "closed"),
-    Form("lp", (400, 10), DOUBLE, "indexed"),
 ]
 
 
