@@ -45,6 +45,9 @@ _FOR_THE_MEAN = 1 / 8
 # A round on a sample is solved to this tolerance. It may then stop short, so the band narrows by at
 # most this factor.
 _LOOSE, _NARROWING = 0.1, 6
+# A round's error moves scenarios across the edge, and would stop the band from narrowing. So that
+# tolerance is also at most this multiple of the band's share of the tail.
+_FORCING = 0.02
 # If the band cannot narrow to this share, only half of the move is made.
 _SWINGING = 0.6
 # The Jacobian of affine scenarios is stored if it has at most so many entries.
@@ -143,6 +146,10 @@ class _Scenarios:
         sums = finite(above / above.sum()), error
         return _Band(tail, inside, chosen, weights, sums, running[-1] <= self.slots)
 
+    def share_of(self, band: _Band) -> jax.Array:
+        """The scenarios in the band, over those in the tail."""
+        return self.copies @ band.inside / self.count
+
     def next_width(self, band: _Band, losses: _Losses) -> jax.Array:
         """That of the band after one that has led to these losses."""
         changed = jnp.sum((losses.tail != band.tail) & (self.copies > 0))
@@ -229,7 +236,7 @@ def solve(whole: Problem, start: Outcome, limits: Limits, slots: int, method: So
         old, bands = state.outcome, bands_of(state)
         few, is_whole = relaxed(bands), jnp.stack([band.is_whole for band in bands]).all()
         y = replaced(few, old.y, map(_Scenarios.guess, tails, bands, state.multipliers))
-        new = method(few, old.restarted(old.x, y), _limits(limits, bands, is_whole))
+        new = method(few, old.restarted(old.x, y), _limits(limits, tails, bands, is_whole))
         lost = is_one_of(new.claim, Claim.RAY, Claim.UNBOUNDED, Claim.NOT_FINITE)
         failed = lost | (new.claim == Claim.INFEASIBLE)
 
@@ -280,12 +287,16 @@ def solve(whole: Problem, start: Outcome, limits: Limits, slots: int, method: So
     return end._replace(y=replaced(few, end.y, normals), infeasibility=unknown)
 
 
-def _limits(limits: Limits, bands: list[_Band], is_whole: jax.Array) -> Limits:
+def _limits(
+    limits: Limits, tails: list[_Scenarios], bands: list[_Band], is_whole: jax.Array
+) -> Limits:
     """A round's errors are relative to its heaviest slot, and the verdict's to one scenario."""
     heaviest = jnp.sqrt(jnp.max(jnp.concatenate([band.weights for band in bands])))
+    shares = list(map(_Scenarios.share_of, tails, bands))
+    loose = jnp.clip(_FORCING * jnp.stack(shares).min(), limits.tol, _LOOSE)
     return limits._replace(
-        tol=jnp.where(is_whole, limits.tol, _LOOSE),
-        aim=jnp.where(is_whole, jnp.minimum(limits.aim, limits.tol / heaviest), _LOOSE),
+        tol=jnp.where(is_whole, limits.tol, loose),
+        aim=jnp.where(is_whole, jnp.minimum(limits.aim, limits.tol / heaviest), loose),
     )
 
 
