@@ -61,11 +61,21 @@ def _winners(scores: jax.Array, groups: int, *, consecutive: bool) -> jax.Array:
     """The best row of each group, by one maximum: a row's place replaces its score's last bits."""
     height = scores.size
     length = -(-height // groups)
-    padded = jnp.pad(scores, (0, groups * length - height), constant_values=-jnp.inf)
-    shape, axis = ((groups, length), 1) if consecutive else ((length, groups), 0)
+    axis, width = (1, length) if consecutive else (0, groups)
     mask = np.int32((1 << (length - 1).bit_length()) - 1)
-    keys = _ordered(padded).reshape(shape) & ~mask | jax.lax.broadcasted_iota("int32", shape, axis)
-    best, labels = jnp.max(keys, axis=axis), jnp.arange(groups, dtype=jnp.int32)
+
+    def maxima(part: jax.Array, first: int) -> jax.Array:
+        keys = _ordered(part).reshape(-1, width) & ~mask
+        places = first + jax.lax.broadcasted_iota("int32", keys.shape, axis)
+        return jnp.max(keys | places, axis=axis, initial=np.iinfo(np.int32).min)
+
+    # Padding makes a copy, so only the scores that fill no whole line are padded.
+    lines = height // width
+    body, rest = scores[: lines * width], scores[lines * width :]
+    rest = jnp.pad(rest, (0, groups * length - height), constant_values=-jnp.inf)
+    parts = maxima(body, 0), maxima(rest, 0 if consecutive else lines)
+    best = jnp.concatenate(parts) if consecutive else jnp.maximum(*parts)
+    labels = jnp.arange(groups, dtype=jnp.int32)
     found = labels * length + (best & mask) if consecutive else (best & mask) * groups + labels
     return jnp.where(best > (_ordered(jnp.float32(-jnp.inf)) | mask), found, height)
 

@@ -46,7 +46,7 @@ _REGION_SLOTS_PER_VARIABLE = 8
 # A sample of so many scenarios for each variable, and at least so many, shows a tail's curvature.
 _SCENARIOS_PER_VARIABLE, _LEAST_SCENARIOS = 24, 512
 # A scan of very many rows costs more than a larger working set, which saves scans.
-_ROWS_PER_SLOT, _MOST_EXTRA_SLOTS = 500, 2048
+_ROWS_PER_SLOT, _MOST_EXTRA_SLOTS = 800, 2048
 # A working set pays if the rows outnumber its slots by this factor, for a small problem or a large.
 _WORTHWHILE_IF_SMALL, _WORTHWHILE_IF_LARGE = 2, 8
 # The interior-point method takes all rows if J W Jᵀ is at most so many multiplications, about 1 ms.

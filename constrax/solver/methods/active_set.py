@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from constrax._core.reductions import dot
+from constrax._core.reductions import dot, first_largest
 from constrax._core.types import Scalar
 from constrax.solver.methods.unit_rows import UnitRows
 from constrax.solver.model.outcome import Limits, Outcome
@@ -28,6 +28,8 @@ _DEPENDENT = 100
 _REFINEMENTS = 2
 # A row rarely enters more than twice.
 _PIVOTS_PER_VARIABLE = 10
+# Beyond so many rows the several kernels of `first_largest` are quicker than the one of `argmax`.
+_MANY = 512
 
 
 class _Active(NamedTuple):
@@ -120,7 +122,7 @@ def _most_violated(rows: UnitRows, length: jax.Array, x: jax.Array) -> jax.Array
 
 def _first_largest(values: jax.Array, floor: Scalar) -> jax.Array:
     """Where the largest value above `floor` is, or the length if none is."""
-    index = jax.lax.argmax(values, 0, jnp.int32)
+    index = first_largest(values) if len(values) > _MANY else jax.lax.argmax(values, 0, jnp.int32)
     return jnp.where(_at(values, index) > floor, index, len(values))
 
 
