@@ -47,7 +47,9 @@ nav:
       - notebooks/unixgrad.md
       - data.md
   - API: []  # One page for each public module, from its `__all__`.
-  - performance.md
+  - Measurements:
+      - performance.md
+      - accuracy.md
   - Contributing:
       - contributing.md
       - solver.md
