@@ -28,13 +28,17 @@ from constrax.result import PointMultipliers
 # some tens of active points.
 _CHECKS = 256
 # A point moves at most this many radii in a step, since its multiplier was learned where it was.
-_LONGEST_MOVE = 0.02
+_LONGEST_MOVE = 0.05
 # A peak moves as the model learns, so a point that has reached one goes on trying steps this long.
-_SHORTEST_STEP = 1e-3
+# With shorter ones it falls behind a peak that slides along a flat ridge.
+_SHORTEST_STEP = 4e-3
 # A step admits one fresh point for this many that it draws.
 _DRAWS_PER_NEWCOMER = 16
 # Each competes with this many points. They take turns, which leaves a newcomer time to climb.
 _RIVALS = 2
+# A slack point gives way to a slack newcomer only in one of this many rounds of turns. In ten
+# dimensions a narrow peak takes some tens of steps to reach, and a round has eight.
+_ROUNDS_TO_CLIMB = 4
 # Two points are on one peak within this share of the spacing that the points would have on a grid.
 _SAME_PEAK = 0.3
 
@@ -134,7 +138,7 @@ class Climbing(NamedTuple):
         """
         count = len(self.outputs)
         groups, width = max(count // _DRAWS_PER_NEWCOMER, 1), min(_RIVALS, count)
-        turn = step.calls % -(-count // (groups * width))
+        rounds, turn = jnp.divmod(step.calls, -(-count // (groups * width)))
         rivals = (groups * width * turn + jnp.arange(groups * width, dtype=jnp.int32)) % count
         offsets = region.scaled(self.points[rivals, None] - self.points[None])
         is_heir = (self.outputs[rivals, None] == self.outputs[None]).at[:, rivals].set(False)
@@ -149,7 +153,8 @@ class Climbing(NamedTuple):
         # Its gradient is not known yet, and is taken to be like that of its rival.
         offers = jnp.zeros_like(self.multipliers).at[places].set(values)
         offered = pressure(jnp.zeros_like(offers), offers, check, step)[places]
-        admitted = need.reshape(-1)[weakest] <= jnp.maximum(offered, 0)
+        slack_offer = jnp.where(rounds % _ROUNDS_TO_CLIMB == 0, 0, -jnp.inf)
+        admitted = need.reshape(-1)[weakest] <= jnp.where(offered > 0, offered, slack_offer)
         leaving = jnp.where(admitted, places, count)
         heirs = jnp.where(admitted & is_heir[weakest].any(axis=1), heirs, count)
 
