@@ -29,6 +29,10 @@ _EFFECTIVE_SHARE = (2 * _RECENT - 1) / _RECENT**2
 # would leave some row outside with at most this chance (Bonferroni's bound). Shuffled passes are
 # much less noisy. On census data a chance of 0.02 cost a point of recall.
 _RISK = 0.1
+# Rates that ask for no label count every example, and so can afford this share of the magnitude for
+# their sigmoid. The whole of it blurs the gradient: parity then costs a network 0.7 points of
+# error, and a Gaussian chance misses its answer by over 1%. At a sixth, some runs diverge.
+_WITHOUT_LABELS = 0.5
 # The margin leaves at least this share of the room between two bounds.
 _LEAST_ROOM = 0.25
 # Absent predictions have a precision this far above its floor. More would bias a run in which their
@@ -143,6 +147,8 @@ class Measured(Constraints):
         """The rows with no margin, and the counts that stand for the whole data."""
         statement, scores = self.statement, self.scores(params)
         whole, magnitude = self._seen(scores) if self.running is None else self.running[1:]
+        if all(rate.among is None for rate in statement.rates):
+            magnitude *= _WITHOUT_LABELS
         own = statement.census(statement.predictor.predicted(scores, magnitude), self.batch).sums()
         # The ratio, linearised about the whole data's. It is linear in the batch's sums, and so has
         # no bias however few of a group the batch holds. On the whole data it is exact.

@@ -19,14 +19,11 @@ Score: TypeAlias = Callable[[PyTree, PyTree], Any]
 
 # The sigmoid's width, as a share of the scores' magnitude, so that their unit does not matter.
 _WIDTH = 0.25
-# A chance's is narrower by this factor. Its blur tilts the gradient by its square, which at the
-# full width moves the answer of a Gaussian problem by over 1%.
-_FOR_A_TAIL = 0.5
 # A batch's tail has at least this many examples, so that they show its spread.
 _SMALLEST_TAIL = 4
 # The sigmoid stays at 0 while the tail starts within this many magnitudes of it, which covers the
 # noise of a batch.
-_REACH = 2.0
+_REACH = 4.0
 
 
 class Predictor(Node):
@@ -109,7 +106,7 @@ class Event(Binary):
         # Far from the bound the sigmoid would be flat on every example, so it follows the tail.
         start, reach = self._start_of_tail(scores), _REACH * magnitude
         shift = start - jnp.clip(start, -reach, reach)
-        soft = jax.nn.sigmoid(_in_widths(scores - shift, _FOR_A_TAIL * magnitude))
+        soft = jax.nn.sigmoid(_in_widths(scores - shift, magnitude))
         return _with_gradient_of(soft, scores > 0)[None]
 
     def _start_of_tail(self, scores: jax.Array) -> jax.Array:
