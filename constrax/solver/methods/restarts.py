@@ -57,7 +57,7 @@ def solve(
         count, old, _, confirming = carry
         first, last = count == 0, (count == _RESTARTS + start.warm) | confirming
         x = jnp.where(old.saddle | confirming, _kicked(problem, old, count), old.x)
-        at = problem.linearize(x, jnp.zeros_like(old.y))
+        at = problem.linearize(x, None)
         units = scaling.of(problem, at)
         units = units._replace(
             objective_scale=jnp.where(jnp.isnan(old.scale), units.objective_scale, old.scale)

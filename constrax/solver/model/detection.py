@@ -279,7 +279,7 @@ def _refuse_if_dense(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> None
     point = random.uniform(0.5, 1, x.size).astype(x.dtype) / np.sqrt(x.size).astype(x.dtype)
     seeds = np.arange(x.size)[None] == random.integers(x.size, size=(_SAMPLED_COLUMNS, 1))
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=compiled.options(compiled.Effort.LEAST))
     def counts(point: jax.Array, seeds: jax.Array) -> jax.Array:
         return jax.vmap(lambda v: jax.jvp(fn, (point,), (v,))[1] != 0)(seeds)
 

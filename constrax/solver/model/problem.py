@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._compile import internals
 from constrax._core import trees
 from constrax._core.types import PyTree, Scalar
 from constrax._linalg.operators import Operator
@@ -61,7 +62,7 @@ class Derivatives(Protocol):
     def jacobian(self, problem: "Problem", x: jax.Array) -> Operator:
         """Of the outputs."""
 
-    def hessian(self, problem: "Problem", x: jax.Array, y: jax.Array) -> Operator:
+    def hessian(self, problem: "Problem", x: jax.Array, y: jax.Array | None) -> Operator:
         """Of the Lagrangian f + y · outputs."""
 
 
@@ -102,7 +103,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         # Computed now, since a value that is first asked for inside a loop would belong to it.
-        _ = self._bounds
+        # Outside a program only shapes are asked for, and each operation would be compiled alone.
+        if internals.transformed():
+            _ = self._bounds
 
     @functools.cached_property
     def family(self) -> Constraints:
@@ -270,7 +273,8 @@ class Problem:
         start = jnp.int32(0), x, jnp.full((), jnp.nan, x.dtype), x
         return jax.lax.while_loop(lambda c: (c[0] < 2) & ~jnp.isfinite(c[2]), attempt, start)[1:]
 
-    def linearize(self, x: jax.Array, y: jax.Array) -> Linearization:
+    def linearize(self, x: jax.Array, y: jax.Array | None) -> Linearization:
+        """Without multipliers the Hessian is that of the loss, which is far less to compile."""
         jacobian, hessian = self.derivatives.jacobian(self, x), self.derivatives.hessian(self, x, y)
         return Linearization(x, *self.loss_and_gradient(x), self.outputs(x), jacobian, hessian)
 

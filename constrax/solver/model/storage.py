@@ -47,7 +47,7 @@ def stored(problem: Problem, storage: Storage, x: jax.Array, sparsity: Sparsity 
     if problem.linear:
         derivatives = derivatives._replace(constant_jacobian=derivatives.jacobian(problem, x))
     if problem.quadratic:
-        hessian = derivatives.hessian(problem, x, jnp.zeros(problem.size, x.dtype))
+        hessian = derivatives.hessian(problem, x, None)
         derivatives = derivatives._replace(constant_hessian=hessian)
     return dataclasses.replace(problem, derivatives=derivatives)
 
@@ -106,7 +106,7 @@ class Products(NamedTuple):
 
         return _stacked(problem, x, rows, image)
 
-    def hessian(self, problem: Problem, x: jax.Array, y: jax.Array) -> Operator:
+    def hessian(self, problem: Problem, x: jax.Array, y: jax.Array | None) -> Operator:
         if problem.identity_hessian:
             return Diagonal.identity(x)
         return MatrixFree(x.size, x.size, _hessian_product(problem, x, y))
@@ -141,7 +141,7 @@ class DenseDerivatives(NamedTuple):
             rows = matrix(jax.linearize(problem.row_values, x)[1], problem.smooth_rows)
         return _stacked(problem, x, rows, matrix)
 
-    def hessian(self, problem: Problem, x: jax.Array, y: jax.Array) -> Operator:
+    def hessian(self, problem: Problem, x: jax.Array, y: jax.Array | None) -> Operator:
         if self.constant_hessian is not None:
             return self.constant_hessian
         if problem.identity_hessian:
@@ -163,7 +163,7 @@ class SparseDerivatives(NamedTuple):
         rows = self.sparsity.jacobian(problem, x)
         return rows if problem.box is None else stack([rows, Diagonal.identity(x)], empty=True)
 
-    def hessian(self, problem: Problem, x: jax.Array, y: jax.Array) -> Operator:
+    def hessian(self, problem: Problem, x: jax.Array, y: jax.Array | None) -> Operator:
         if self.constant_hessian is not None:
             return self.constant_hessian
         return self.sparsity.hessian(_hessian_product(problem, x, y), x, problem.work)
@@ -194,9 +194,9 @@ def _given_matrices(problem: Problem, kinds: tuple[type, ...]) -> Operator | Non
     return stack(matrices)
 
 
-def _hessian_product(problem: Problem, x: jax.Array, y: jax.Array) -> LinearMap:
+def _hessian_product(problem: Problem, x: jax.Array, y: jax.Array | None) -> LinearMap:
     def lagrangian(x: jax.Array) -> jax.Array:
-        if problem.linear:
+        if problem.linear or y is None:
             return problem.objective(x)
         return problem.objective(x) + jnp.sum(y * problem.outputs(x))
 

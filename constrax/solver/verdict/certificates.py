@@ -250,7 +250,7 @@ def _jacobian(problem: Problem, x: jax.Array) -> Operator:
 
 def _hessian(problem: Problem, x: jax.Array) -> Operator:
     """That of a quadratic program."""
-    return problem.derivatives.hessian(problem, x, jnp.zeros(problem.size, x.dtype))
+    return problem.derivatives.hessian(problem, x, None)
 
 
 def _curvature(problem: Problem, x: jax.Array, weights: jax.Array) -> jax.Array:
