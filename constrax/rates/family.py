@@ -18,7 +18,7 @@ from constrax.constraints.schedules import Scheduled
 from constrax.constraints.streams import Streamed
 from constrax.constraints.unions import labels, members_of, names_of
 from constrax.rates.counting import Counts, Moments, Sums
-from constrax.rates.predictors import Quantity, Score
+from constrax.rates.predictors import Quantity, Score, narrowing
 from constrax.rates.statement import Statement
 
 # Running means weigh step t by t³, as the answer of `constrain` does, and so forget the start.
@@ -107,7 +107,8 @@ class Measured(Constraints):
 
     Attributes:
         narrows: Whether a precision takes its magnitude from the positive predictions alone. A high
-            floor leaves a thin tail of them, which a wider sigmoid would blur.
+            floor leaves a thin tail of them, which a wider sigmoid would blur. If not, it narrows
+            only as they get rare.
     """
 
     statement: Statement
@@ -171,11 +172,15 @@ class Measured(Constraints):
         predictor, scores = self.statement.predictor, jax.lax.stop_gradient(scores)
         census = self.statement.census(predictor.predicted(scores), self.batch)
         magnitude = predictor.magnitude(scores)
-        if self.narrows and self.statement.is_precision and predictor.classes == 1:
-            count = jnp.sum(scores > 0, dtype=scores.dtype)
-            of_tail = jnp.sum(jnp.maximum(scores, 0)) / jnp.maximum(count, 1)
-            magnitude = jnp.where(count > 0, of_tail, jnp.where(earlier > 0, earlier, magnitude))
-        return census.sums(), magnitude
+        if not self.statement.is_precision or predictor.classes > 1:
+            return census.sums(), magnitude
+        count = jnp.sum(scores > 0, dtype=scores.dtype)
+        if not self.narrows:
+            # Half an example on each side keeps the odds finite.
+            return census.sums(), magnitude * narrowing((len(scores) - count + 0.5) / (count + 0.5))
+        of_tail = jnp.sum(jnp.maximum(scores, 0)) / jnp.maximum(count, 1)
+        otherwise = jnp.where(earlier > 0, earlier, magnitude)
+        return census.sums(), jnp.where(count > 0, of_tail, otherwise)
 
 
 def as_rates(member: Constraints) -> Rates | None:

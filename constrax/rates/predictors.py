@@ -19,6 +19,8 @@ Score: TypeAlias = Callable[[PyTree, PyTree], Any]
 
 # The sigmoid's width, as a share of the scores' magnitude, so that their unit does not matter.
 _WIDTH = 0.25
+# That suits up to this many negative predictions for each positive one.
+_USUAL_ODDS = 4
 # A batch's tail has at least this many examples, so that they show its spread.
 _SMALLEST_TAIL = 4
 # The sigmoid stays at 0 while the tail starts within this many magnitudes of it, which covers the
@@ -170,6 +172,14 @@ def classifier(score: Score, num_classes: int | None) -> Predictor:
     if num_classes is None:
         return Binary(score)
     return Multiclass(score, checks.count("num_classes", num_classes, at_least=2))
+
+
+def narrowing(odds: jax.Array) -> jax.Array:
+    """The factor on a magnitude at which the sigmoid's slope there falls as the odds rise.
+
+    Otherwise the many easy negatives would carry the gradient, and moving them changes no rate.
+    """
+    return 1 / (1 + _WIDTH * jnp.log(jnp.maximum(odds / _USUAL_ODDS, 1)))
 
 
 def _in_widths(scores: jax.Array, magnitude: jax.Array | float) -> jax.Array:
