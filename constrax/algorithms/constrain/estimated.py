@@ -36,13 +36,16 @@ _RAMP, _CLEAR_EVIDENCE = 0.5, 10.0
 # A model with at most this many parameters has little to learn first, and starts at that rate.
 _SMALL_MODEL = 30
 # A multiplier's logarithm moves by up to this over the run's length in a step, fading to 0,
-_RELATIVE_RATE = 14.0
+_RELATIVE_RATE = 12.0
 # if it is at least one part in this many from its own recent mean,
 _DRIFT = 10.0
 # and its value at least this many standard deviations from its bound,
 _LEAST_EVIDENCE = 0.2
 # but at no more than this many times the damped rate.
 _FASTEST = 20.0
+# Growing from next to nothing would take most of a short run. So under a clear violation it moves
+# as if its gradient were at least this share of the loss's.
+_HEAD_START = 0.35
 
 
 class Estimated(NamedTuple):
@@ -145,6 +148,8 @@ class Estimated(NamedTuple):
         term = penalty.rho * jnp.maximum(gap, _LEAST_EVIDENCE * noise)
         drift = _DRIFT * jnp.abs(self.multipliers - self.mean_multipliers)
         size = jnp.minimum(jnp.abs(self.multipliers), drift) * reductions.root(self.squared_norms)
+        head_start = _HEAD_START * evidence * step.response.peak_gradient
+        size = jnp.where(penalty.check.rows.values() > 0, jnp.maximum(size, head_start), size)
         change = (1 - step.progress) * _RELATIVE_RATE / step.horizon * size
         relative = ratio_where(term > TINY, change, term, 0)
         # A small model's norm is right unless the filter has found noise.
