@@ -10,6 +10,7 @@ import scipy.stats
 
 import constrax as cx
 from constrax import rates
+from constrax.rates import predictors
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -43,6 +44,16 @@ def test_the_margin_of_a_gap_is_its_normal_one_in_a_large_sample():
     margins = rates.on_new_data(family, data).values(0.0) - family.given(data).values(0.0)
     difference = 1.96 * np.sqrt(0.25 / 15_000 + 0.25 / 5000)
     np.testing.assert_allclose(margins, [0.25 * difference, 0.75 * difference], rtol=0.03)
+
+
+def test_easy_negatives_carry_no_more_gradient_as_they_get_more_numerous():
+    def slope(odds):
+        """Of all the negatives at the scores' magnitude, for each positive."""
+        magnitude = predictors.narrowing(odds)
+        return odds * jax.grad(lambda s: predictors.Binary(None).predicted(s, magnitude)[0])(-1.0)
+
+    assert predictors.narrowing(1.0) == 1
+    assert slope(4.0) < slope(400.0) < 3 * slope(4.0)
 
 
 def test_a_step_costs_no_more_with_more_held_out_rows():
