@@ -43,6 +43,10 @@ _DRIFT = 10.0
 _LEAST_EVIDENCE = 0.2
 # but at no more than this many times the damped rate.
 _FASTEST = 20.0
+# After a far start, that would leave a small model's multiplier too large for the rest of the run.
+# Its speed goes on rising with the evidence, up to this factor. More speed on less evidence would
+# turn skewed noise into a violation.
+_SMALL_SPEEDUP = 2.0
 # Growing from next to nothing would take most of a short run. So under a clear violation it moves
 # as if its gradient were at least this share of the loss's.
 _HEAD_START = 0.35
@@ -145,7 +149,8 @@ class Estimated(NamedTuple):
         ramp = jnp.maximum(evidence, step.progress / _RAMP) ** 2
         smallness = min(_SMALL_MODEL / max(trees.size(step.params), 1), 1)
         ramp = jnp.clip(ramp, smallness, 1)
-        term = penalty.rho * jnp.maximum(gap, _LEAST_EVIDENCE * noise)
+        speedup = 1 + (_SMALL_SPEEDUP - 1) * smallness
+        term = penalty.rho * jnp.maximum(gap / speedup, _LEAST_EVIDENCE * noise)
         drift = _DRIFT * jnp.abs(self.multipliers - self.mean_multipliers)
         size = jnp.minimum(jnp.abs(self.multipliers), drift) * reductions.root(self.squared_norms)
         head_start = _HEAD_START * evidence * step.response.peak_gradient
