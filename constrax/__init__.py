@@ -22,8 +22,9 @@ from constrax.certification import certify
 from constrax.loops.driver import run
 from constrax.loops.sweep_result import SweepResult
 from constrax.loops.sweeps import sweep
+from constrax.rates.objectives import cvar
 from constrax.result import Result, Status
-from constrax.solver import check_optimality, cvar, minimize, project
+from constrax.solver import check_optimality, minimize, project
 from constrax.svm.drivers import sparse_pegasos, sparse_sasc_svm
 from constrax.transforms.augmented import add_augmented_lagrangian
 from constrax.transforms.averaging import track_average

@@ -26,6 +26,11 @@ _ZERO_IF_FIRST = {
 _ZERO_IF_ALL = {"add", "add_any", "concatenate", "sub"}
 
 
+def is_affine(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> bool:
+    """Whether the program that differentiates `fn` never reads the point."""
+    return not internals.reads(lambda x, v: jax.jvp(fn, (x,), (v,))[1], x, x)[0]
+
+
 def has_kinks(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
     """Whether `fn` applies abs, a maximum, a sort or a root to something that depends on x."""
     jaxpr = jax.make_jaxpr(fn)(x).jaxpr

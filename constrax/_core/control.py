@@ -120,3 +120,21 @@ def bounded_while(
         return jax.lax.cond(going(carry), body, lambda carry: carry, carry), None
 
     return checkpointed_scan(trip, start, max(bound, 1))[0]
+
+
+def choose(flag: jax.Array, this: T, that: T) -> T:
+    """One of two trees. A conditional compiles faster than a selection for each leaf."""
+    return jax.lax.cond(flag, lambda: this, lambda: that)
+
+
+def is_one_of(code: jax.Array, *codes: int) -> jax.Array:
+    """For codes from 0 to 30, by one shift."""
+    return (sum(1 << other for other in codes) >> code) & 1 == 1
+
+
+def first_that_holds(conditions: dict, otherwise: jax.Array | int) -> jax.Array:
+    """The first code whose condition holds."""
+    found = jnp.asarray(otherwise, jnp.int32)
+    for code, holds in reversed(conditions.items()):
+        found = jnp.where(holds, jnp.int32(code), found)
+    return found

@@ -57,6 +57,14 @@ def level(scores: jax.Array, weights: Scalar, wanted: Scalar, slack: Scalar) -> 
     return jax.lax.bitcast_convert_type(_flipped(high), scores.dtype)
 
 
+def first_equal(key: jax.Array, other: jax.Array) -> jax.Array:
+    """For each entry, the first with the same two keys, or itself if their bucket holds others."""
+    places = jnp.arange(key.size, dtype=jnp.int32)
+    buckets = jax.lax.bitcast_convert_type(key.astype(jnp.float32), jnp.uint32) % key.size
+    first = jnp.full_like(places, key.size).at[buckets].min(places)[buckets]
+    return jnp.where((key[first] == key) & (other[first] == other), first, places)
+
+
 def _winners(scores: jax.Array, groups: int, *, consecutive: bool) -> jax.Array:
     """The best row of each group, by one maximum: a row's place replaces its score's last bits."""
     height = scores.size

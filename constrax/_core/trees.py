@@ -43,6 +43,12 @@ def working_dtype(tree: PyTree) -> np.dtype:
     return np.dtype(np.float64 if wide else np.float32)
 
 
+def working(tree: PyTree) -> PyTree:
+    """Casts every leaf to the working dtype."""
+    dtype = working_dtype(tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
 def widen(tree: PyTree) -> PyTree:
     """Casts half-precision leaves to float32 and leaves the others as they are."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, working_dtype(leaf)), tree)

@@ -188,6 +188,16 @@ def probed_norms(product: LinearMap, scales: jax.Array) -> jax.Array:
     return jnp.sqrt(jax.lax.fori_loop(0, _PROBES, add, zeros) / _PROBES)
 
 
+def largest_eigenvalue(product: LinearMap, like: jax.Array, steps: int) -> jax.Array:
+    """That of a semidefinite map, from below, by the power method."""
+
+    def power(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        size = jnp.linalg.norm(image := product(carry[0]))
+        return image / size, size
+
+    return jax.lax.fori_loop(0, steps, power, (probe(like, 0), jnp.ones((), like.dtype)))[1]
+
+
 def probe(like: jax.Array, label: int | jax.Array) -> jax.Array:
     """Fixed random numbers near ±1. Their sizes vary so that no difference of two vanishes."""
     draws = Draws.at(jnp.asarray(_PROBE_SEED), label)

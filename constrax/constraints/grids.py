@@ -14,9 +14,11 @@ from constrax._compile import compiled, footprint, sparsity, staging
 from constrax._core import checks, tiles, trees
 from constrax._core.node import static
 from constrax._core.types import PyTree, Scalar
+from constrax._linalg.matrices import Padded
 from constrax.constraints import scans
 from constrax.constraints.base import Constraints, Rows, pick
 from constrax.constraints.functions import as_outputs
+from constrax.constraints.matrices import Linear
 from constrax.constraints.schedules import unwrapped
 
 # One scan of so many takes about ten minutes on a CPU core, at best.
@@ -173,6 +175,13 @@ class Listed(Constraints):
         used, indices = self._filled()
         columns, slopes = jax.vmap(lambda i: sparsity.gradient(self.grid.at, params, *i))(indices)
         return columns, jnp.where(used[:, None], slopes, 0)
+
+    def as_linear(self, like: PyTree) -> Linear:
+        """Affine rows as A x <= b, with a sparse A."""
+        origin = jax.tree.map(jnp.zeros_like, like)
+        columns, entries = self.sparse_gradients(origin)
+        matrix = Padded(len(columns), trees.size(like), entries, columns)
+        return Linear(matrix, None, -self.evaluate(origin).output)
 
     def gradient_norms(self, params: PyTree) -> jax.Array:
         if self.grid.pattern(params) is None:

@@ -1,4 +1,4 @@
-"""A rate as the loss."""
+"""A rate, or the mean of a tail, as the loss."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from constrax._core import trees
+from constrax._core import checks, trees
+from constrax._core.node import Node
 from constrax._core.types import PyTree
-from constrax.constraints import Constraints
+from constrax.constraints import Constraints, tails
 from constrax.rates.family import Measured, each_of
 from constrax.rates.statement import Statement
 
@@ -28,6 +29,34 @@ def shortfall(family: Constraints) -> Callable[[PyTree, PyTree], jax.Array]:
         0.33
     """
     return Partial(_mean_value, [m.statement for m in each_of(family, "shortfall").values()])
+
+
+def cvar(losses: Callable[..., PyTree], *, share: float = 0.05) -> Callable[..., jax.Array]:
+    """A loss: the mean of the largest `share` of the entries that `losses` returns.
+
+    It has kinks, but `minimize` and `check_optimality` know it and treat it exactly. For that it
+    must be the loss itself: add any other term to every entry. `constraints.cvar` is the bound.
+
+    Examples:
+        >>> import jax.numpy as jnp, constrax as cx
+        >>> returns = jnp.array([[0.04, -0.01], [-0.04, 0.01], [0.02, 0.01], [0.08, 0.02]])
+        >>> risk = cx.cvar(lambda weights: -returns @ weights, share=0.25)
+        >>> print(cx.minimize(risk, jnp.ones(2) / 2, domain=cx.sets.simplex()).solution.round(3))
+        [0.2 0.8]
+
+    Args:
+        losses: `losses(params)`, or `losses(params, data)`: one for each equally likely scenario.
+        share: In (0, 1]. If it cuts through an entry, that one counts in part.
+    """
+    return TailLoss(checks.function("losses", losses), tails.cvar(0.0, share=share))
+
+
+class TailLoss(Node):
+    losses: Partial
+    at_most_zero: Constraints
+
+    def __call__(self, params: PyTree, *data: PyTree) -> jax.Array:
+        return self.at_most_zero.values(self.losses(params, *data))[0]
 
 
 def _mean_value(statements: list[Statement], params: PyTree, batch: PyTree) -> jax.Array:

@@ -8,22 +8,21 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from constrax._compile import compiled, internals
-from constrax._core import checks, trees
+from constrax._core import checks, trees, watch
 from constrax._core.types import PyTree, Scalar
+from constrax._linalg.precision import full_products
 from constrax.constraints.base import Constraints
+from constrax.constraints.regions import pools
 from constrax.constraints.unions import in_order, members_of, names_of
 from constrax.prox import Term
-from constrax.result import Result, Status, is_listed, multiplier_values
+from constrax.result import Optimality, Result, Status, is_listed, multiplier_values
 from constrax.sets import Set
 from constrax.solver import checking, epigraph
 from constrax.solver.derivatives import reduction
 from constrax.solver.generation import rounds
 from constrax.solver.generation.partition import Partition, is_unlisted
-from constrax.solver.model import pools, watch
-from constrax.solver.model.precision import full_products
 from constrax.solver.model.task import MAX_STEPS, Task
 from constrax.solver.pipeline import WarmStart
-from constrax.solver.verdict.optimality import Optimality
 
 
 def minimize(
@@ -125,10 +124,7 @@ def minimize(
         start = start and (lifted.point(start[0]), lifted.multipliers(start[1]))
         result = lifted.lowered(_watched(lifted.task, start, time_limit, verbose))
     result = _with_names(result, task)
-    if not has_aux:
-        return result
-    extra = () if task.data is None else (task.data,)
-    return result._replace(aux=with_aux(result.solution, *extra)[1])
+    return result._replace(aux=with_aux(result.solution, *task.extra)[1]) if has_aux else result
 
 
 def project(
@@ -319,7 +315,7 @@ def _estimated(task: Task) -> PyTree:
 
 def _searched(task: Task, y: jax.Array) -> tuple[pools.Points, jax.Array]:
     """The pools after a search at the task's own parameters, and the multipliers that remain."""
-    return pools.renewed(members_of(task.constraints), task.problem().like, y)
+    return pools.renewed(members_of(task.constraints), trees.working(task.params), y)
 
 
 def _smoothed(

@@ -15,14 +15,14 @@ from constrax._compile import compiled
 from constrax._core import trees
 from constrax._core.control import run_if
 from constrax._core.types import PyTree
+from constrax._linalg.precision import positive_or
 from constrax.constraints.unions import concatenate
+from constrax.result import Optimality
 from constrax.solver import pipeline
 from constrax.solver.model import scaling
-from constrax.solver.model.precision import positive_or
 from constrax.solver.model.storage import without_patterns
 from constrax.solver.model.task import Task
 from constrax.solver.verdict import kkt, optimality
-from constrax.solver.verdict.optimality import Optimality
 
 # A move as long as the point leaves this share of the gradient that the check allows.
 _MARGIN = 0.1

@@ -8,45 +8,14 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from constrax._core import checks, trees
-from constrax._core.node import Node
 from constrax._core.types import PyTree, Scalar
-from constrax.constraints import tails
-from constrax.constraints.base import Constraints
 from constrax.constraints.unions import concatenate, members_of
-from constrax.result import Result
+from constrax.rates.objectives import TailLoss
+from constrax.result import Optimality, Result
 from constrax.solver.generation.partition import is_unlisted
 from constrax.solver.model.task import Task
-from constrax.solver.verdict.optimality import Optimality
 
 Answer = TypeVar("Answer", Result, Optimality)
-
-
-def cvar(losses: Callable[..., PyTree], *, share: float = 0.05) -> Callable[..., jax.Array]:
-    """A loss: the mean of the largest `share` of the entries that `losses` returns.
-
-    It has kinks, but `minimize` and `check_optimality` know it and treat it exactly. For that it
-    must be the loss itself: add any other term to every entry. `constraints.cvar` is the bound.
-
-    Examples:
-        >>> import jax.numpy as jnp, constrax as cx
-        >>> returns = jnp.array([[0.04, -0.01], [-0.04, 0.01], [0.02, 0.01], [0.08, 0.02]])
-        >>> risk = cx.cvar(lambda weights: -returns @ weights, share=0.25)
-        >>> print(cx.minimize(risk, jnp.ones(2) / 2, domain=cx.sets.simplex()).solution.round(3))
-        [0.2 0.8]
-
-    Args:
-        losses: `losses(params)`, or `losses(params, data)`: one for each equally likely scenario.
-        share: In (0, 1]. If it cuts through an entry, that one counts in part.
-    """
-    return TailLoss(checks.function("losses", losses), tails.cvar(0.0, share=share))
-
-
-class TailLoss(Node):
-    losses: Partial
-    at_most_zero: Constraints
-
-    def __call__(self, params: PyTree, *data: PyTree) -> jax.Array:
-        return self.at_most_zero.values(self.losses(params, *data))[0]
 
 
 def split(loss: Any) -> tuple[Any, TailLoss | None]:
@@ -58,12 +27,11 @@ class Epigraph:
     """From a task whose loss is to gain a tail to `task`, whose parameters end with the level."""
 
     def __init__(self, smooth: Task, tail: TailLoss) -> None:
-        data = () if smooth.data is None else (smooth.data,)
-        self._tail = lambda params: tail(params, *data)
+        self._tail = lambda params: tail(params, *smooth.extra)
         self._smooth, self._members = smooth, members_of(smooth.bound())
 
         def excesses(pair: tuple[PyTree, jax.Array]) -> jax.Array:
-            return trees.flat(tail.losses(pair[0], *data)) - pair[1]
+            return trees.flat(tail.losses(pair[0], *smooth.extra)) - pair[1]
 
         members = *(member.on(0) for member in self._members), tail.at_most_zero.on(excesses)
         self.task = smooth._replace(

@@ -11,17 +11,18 @@ import jax.numpy as jnp
 from constrax._compile import compiled, internals
 from constrax._compile.compiled import Effort
 from constrax._core import checks, trees
-from constrax._core.control import anyone, run_if
+from constrax._core.control import anyone, choose, run_if
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree
 from constrax._linalg.operators import finite, probe
+from constrax._linalg.precision import positive_or
 from constrax._linalg.tallies import peak
+from constrax.constraints.regions import pools
 from constrax.result import Method, Result
 from constrax.solver import plan
 from constrax.solver.generation import scenarios, traced
-from constrax.solver.model import detection, pools
-from constrax.solver.model.outcome import Limits, Outcome, choose, merged
-from constrax.solver.model.precision import positive_or
+from constrax.solver.model import detection
+from constrax.solver.model.outcome import Limits, Outcome, merged
 from constrax.solver.model.problem import Problem, Storage
 from constrax.solver.model.sparsity import Sparsity
 from constrax.solver.model.storage import stored
@@ -93,7 +94,7 @@ def _begin(
     """The first `count` stages of the plan, or all."""
     problem = task.problem()
     stages = plan.of(problem, task, None if sparsity is None else sparsity.cost)
-    guess = first_guess(problem, warm_start)._replace(points=pools.points_of(problem.smooth))
+    guess = first_guess(problem, warm_start)._replace(points=problem.points)
     pending = Verdict.pending(guess)
     return _run(task, problem, sparsity, pending, stages[:count], True)._replace(stages=stages)
 
@@ -147,7 +148,7 @@ def propose(
     problem: Problem, start: Outcome, limits: Limits, stage: Stage, sparsity: Sparsity | None = None
 ) -> tuple[Outcome, jax.Array | None]:
     """Runs one stage. One with a working set also gives the values of all rows at its end."""
-    problem = dataclasses.replace(pools.at(problem, start.points), max_products=stage.max_products)
+    problem = dataclasses.replace(problem.at(start.points), max_products=stage.max_products)
     if stage.method is Method.AUGMENTED_LAGRANGIAN:
         start = start._replace(x=_first_point(problem, start.x))
     elif stage.method is Method.INTERIOR_POINT or stage.slots:

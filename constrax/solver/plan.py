@@ -19,10 +19,15 @@ from constrax.solver.methods import (
     interior,
 )
 from constrax.solver.methods.first_order import hildreth, pdhg
-from constrax.solver.model import pools
 from constrax.solver.model.outcome import Solve
 from constrax.solver.model.problem import Problem, Storage
-from constrax.solver.model.storage import FEW_ENTRIES, SMALL, is_cheap_to_store
+from constrax.solver.model.storage import (
+    FEW_ENTRIES,
+    MOST_ENTRIES,
+    SMALL,
+    is_cheap_to_store,
+    slots_for,
+)
 from constrax.solver.model.task import Task
 
 METHODS: dict[Method, Solve] = {
@@ -37,12 +42,8 @@ METHODS: dict[Method, Solve] = {
     Method.PIQP: handoff.solve,
 }
 
-# Dense factors are the last resort up to so many variables, and Jacobians up to so many entries.
-_MAX_DENSE, _MAX_ENTRIES = 4096, 2**25
-# A working set has four slots for each variable, as one each can be active, and at least so many.
-_SLOTS_PER_VARIABLE, _LEAST_SLOTS = 4, 256
-# A region needs twice as many: a point at which it binds may be held as two, one on either side.
-_REGION_SLOTS_PER_VARIABLE = 8
+# Dense factors are the last resort up to so many variables.
+_MAX_DENSE = 4096
 # A sample of so many scenarios for each variable, and at least so many, shows a tail's curvature.
 _SCENARIOS_PER_VARIABLE, _LEAST_SCENARIOS = 24, 512
 # A scan of very many rows costs more than a larger working set, which saves scans.
@@ -110,7 +111,7 @@ def _automatic(
 ) -> tuple[Stage, ...]:
     if problem.has_closed_form:
         return (Stage(Method.CLOSED_FORM),)
-    if pools.of(problem.smooth):
+    if problem.points:
         return _for_regions(problem, requested)
     stages = _without_sparsity(problem, requested)
     if sparse_cost is None:
@@ -134,7 +135,7 @@ def _automatic(
 
 def _unplanned(problem: Problem, planned: tuple[Stage, ...]) -> list[Stage]:
     """The stages that can solve a problem, and run only if the user names their method."""
-    if pools.of(problem.smooth):
+    if problem.points:
         return []
     storage = Storage.DENSE if _fits(problem, problem.size) else Storage.MATRIX_FREE
     stages = [Stage(Method.AUGMENTED_LAGRANGIAN, storage)]
@@ -147,7 +148,7 @@ def _unplanned(problem: Problem, planned: tuple[Stage, ...]) -> list[Stage]:
 
 def _fits(problem: Problem, height: int) -> bool:
     """Whether dense factors can be had, with a Jacobian of so many rows."""
-    return problem.target.size <= _MAX_DENSE and height * problem.target.size <= _MAX_ENTRIES
+    return problem.target.size <= _MAX_DENSE and height * problem.target.size <= MOST_ENTRIES
 
 
 def _without_sparsity(problem: Problem, requested: int | None) -> tuple[Stage, ...]:
@@ -202,7 +203,8 @@ def _for_regions(problem: Problem, requested: int | None) -> tuple[Stage, ...]:
 
 def region_slots(width: int, requested: int | None) -> int:
     """The size of the working set of a problem with a region, and with so many variables."""
-    return requested or min(max(_REGION_SLOTS_PER_VARIABLE * width, _LEAST_SLOTS), _MAX_DENSE)
+    # A point at which a region binds may be held as two, one on either side.
+    return requested or min(slots_for(2 * width), _MAX_DENSE)
 
 
 def _slots(problem: Problem, requested: int | None) -> int | None:
@@ -210,8 +212,7 @@ def _slots(problem: Problem, requested: int | None) -> int | None:
     width, height = problem.target.size, problem.rows
     if requested:
         return requested if height > requested else None
-    extra = min(height // _ROWS_PER_SLOT, _MOST_EXTRA_SLOTS)
-    slots = max(_SLOTS_PER_VARIABLE * width, _LEAST_SLOTS, extra)
+    slots = max(slots_for(width), min(height // _ROWS_PER_SLOT, _MOST_EXTRA_SLOTS))
     factor = _WORTHWHILE_IF_SMALL if width <= SMALL else _WORTHWHILE_IF_LARGE
     return slots if height > slots * factor else None
 

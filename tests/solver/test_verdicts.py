@@ -13,7 +13,7 @@ import scipy.io
 import scipy.optimize
 
 import constrax as cx
-from constrax.solver.model import detection
+from constrax._linalg import coloring
 from tests.tools import primitives
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -67,13 +67,13 @@ def test_a_pattern_holds_for_any_values_of_closed_over_arrays():
 
 @pytest.mark.long
 def test_a_wrong_pattern_costs_only_time(monkeypatch):
-    true_entries = detection._entries
+    true_entries = coloring.detected
 
     def diagonal_only(*arguments):
         rows, columns, height = true_entries(*arguments)
         return rows[rows == columns], columns[rows == columns], height
 
-    monkeypatch.setattr(detection, "_entries", diagonal_only)
+    monkeypatch.setattr(coloring, "detected", diagonal_only)
     result, exact = capped_interpolation(size=450)
     assert (result.status_name, result.method_name) == ("CONVERGED", "AUGMENTED_LAGRANGIAN")
     np.testing.assert_allclose(result.solution, exact, atol=1e-3)

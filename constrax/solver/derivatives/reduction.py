@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from constrax._compile import compiled
 from constrax._core import checks, derivatives
 from constrax._core.types import PyTree
-from constrax.constraints.regions import search
+from constrax.constraints.regions import pools, search
 from constrax.constraints.regions.peaks import Peaks
 from constrax.constraints.regions.search import Climbers
 from constrax.result import Result
 from constrax.solver import batches
 from constrax.solver.derivatives.rule import differentiable
-from constrax.solver.model import pools
 from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved, WarmStart
 
@@ -42,7 +41,7 @@ def solve(task: Task, start: WarmStart) -> tuple[Result, pools.Points]:
 
 def _reduced(task: Task, solved: Solved) -> tuple[list[Peaks], jax.Array, jax.Array]:
     """The peaks of each pool, multipliers with one row for a peak, and whether all are regular."""
-    problem, verdict = pools.at(task.problem(), solved.verdict.points), solved.verdict
+    problem, verdict = task.problem().at(solved.verdict.points), solved.verdict
     params, y, found, is_regular = problem.tree(verdict.x), verdict.y, [], jnp.bool_(True)
     for pool, rows in pools.places_among(problem.smooth, params):
         whole, fn = pool.whole, functools.partial(pool.whole.at, params)

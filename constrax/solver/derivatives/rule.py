@@ -10,9 +10,9 @@ import numpy as np
 from constrax._compile import compiled
 from constrax._core import derivatives, trees
 from constrax._core.types import PyTree
+from constrax._linalg.precision import full_products
 from constrax.result import Result, Status
 from constrax.solver.derivatives import sensitivity
-from constrax.solver.model.precision import full_products
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved

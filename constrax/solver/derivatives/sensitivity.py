@@ -14,17 +14,16 @@ import jax.numpy as jnp
 
 from constrax._core import selection
 from constrax._core.reductions import norm
+from constrax._linalg import saddle
 from constrax._linalg.operators import finite, probe
+from constrax._linalg.precision import positive_or
 from constrax.sets import Set
-from constrax.solver.derivatives import solving
-from constrax.solver.derivatives.system import Saddle
 from constrax.solver.methods import closed_form
-from constrax.solver.model.precision import positive_or
 from constrax.solver.model.problem import Problem
+from constrax.solver.model.storage import slots_for
 
-# Rows with a multiplier are picked into this many slots for each parameter, as in the solver's
-# working set, and into no fewer than these.
-_SLOTS_PER_PARAMETER, _FEWEST_SLOTS = 4, 512
+# Rows with a multiplier are picked into a working set of no fewer slots than these.
+_FEWEST_SLOTS = 512
 # Up to this many entries, a Jacobian is cheap: all its rows are kept, and measured exactly.
 _FEW_ENTRIES = 2**20
 # Products with this many random vectors give the length of a row to about a fifth.
@@ -99,7 +98,7 @@ def tangent(
         return gradient, targets - moved.outputs(x), normals
 
     (gradient, gaps, _), (dgradient, dgaps, dnormals) = jax.jvp(residuals, (primals,), (tangents,))
-    system = Saddle(
+    system = saddle.Saddle(
         hessian=hessian and jax.tree_util.Partial(_divided, hessian, sizes.curvature),
         jacobian=jacobian,
         weights=weights,
@@ -109,7 +108,7 @@ def tangent(
     given = -dgradient / sizes.curvature, system.held(weights * dgaps)
     # Multipliers that far outweigh the gradient show that the active rows are nearly dependent.
     condition = jax.lax.stop_gradient(norm(finite(y / weights)) * sizes.step / sizes.length)
-    dx, v = solving.solve(system, given, tol, condition)
+    dx, v = saddle.solve(system, given, tol, condition)
     dy = sizes.curvature * weights * system.held(v) + jnp.pad(dnormals, (count, 0))
 
     allowed = jnp.sqrt(tol) * sizes.length
@@ -130,7 +129,7 @@ def _gradient(problem: Problem, x: jax.Array, y: jax.Array) -> jax.Array:
 def _chosen_rows(problem: Problem, y: jax.Array, slots: int | None) -> jax.Array | None:
     """The equalities and then the rows with the largest multipliers; None stands for all."""
     height, width = problem.rows, problem.target.size
-    slots = max(slots or 0, _SLOTS_PER_PARAMETER * width, _FEWEST_SLOTS)
+    slots = max(slots or 0, slots_for(width, _FEWEST_SLOTS))
     if height <= 2 * slots or height * width <= _FEW_ENTRIES:
         return None
     scores = jnp.where(problem.lower == problem.upper, jnp.inf, jnp.abs(y))[:height]

@@ -13,13 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from constrax._core import selection
-from constrax._core.types import PyTree
 from constrax._linalg.tallies import peak
-from constrax.constraints.regions.family import AtPoints
+from constrax.constraints.regions import pools
 from constrax.constraints.regions.peaks import Peaks
-from constrax.constraints.regions.search import Climbers, by_row
-from constrax.solver.model import pools
 from constrax.solver.model.outcome import Outcome
 from constrax.solver.model.problem import Problem
 
@@ -90,32 +86,7 @@ def searched(
     near = jnp.where(refines, _NEAR * jnp.sqrt(tol), -1)
     for pool, place in pools.places_among(problem.smooth, problem.like):
         found = pool.whole.searched(params)
-        pool, is_new, peaks, weights = _followed(pool, params, found, worth[place], near)
+        pool, is_new, peaks, weights = pools.followed(pool, params, found, worth[place], near)
         new.append(pools.refilled(pool, found, is_new, worth[place])[0])
         terms.append((peaks, refines * weights))
-    return pools.at(problem, pools.points_of(new)), Refinement(x, tuple(terms))
-
-
-def _followed(
-    pool: AtPoints, params: PyTree, found: Climbers, worth: jax.Array, near: jax.Array
-) -> tuple[AtPoints, jax.Array, Peaks, jax.Array]:
-    """The pool with one row on each peak that binds, in place of those near it.
-
-    Also which of the maxima are still to be added, the peaks, and their multipliers.
-    """
-    region, count = pool.whole.region, len(pool.outputs) - len(found.outputs)
-    is_new = pools.is_distinct(region, found, pool.whole.starts_each(params))
-    held = selection.top(jnp.log(worth), count)
-    points, outputs, worth = pool.points[held], pool.outputs[held], worth[held]
-
-    is_kin = (outputs[:, None] == found.outputs[None]) & is_new[None]
-    distances = jnp.where(is_kin, pools.distances(region, points, found.points), jnp.inf)
-    nearest, gaps = jnp.argmin(distances, axis=1), jnp.min(distances, axis=1)
-    peaks = Peaks.of(pool.whole, params, found.chosen(nearest))
-    is_near = peaks.is_regular & (worth > 0) & (gaps <= near)
-    # The rows come by their worth, so the first that is near a peak has the largest multiplier.
-    order = jnp.arange(count)
-    firsts = jnp.full(len(is_new), count).at[nearest].min(jnp.where(is_near, order, count))
-    targets = by_row(firsts[nearest] == order, peaks.tops(params), pools.spare(region, points))
-    pool = pool._replace(points=pool.points.at[held].set(by_row(is_near, targets, points)))
-    return pool, is_new & (firsts == count), peaks, worth
+    return problem.at(pools.points_of(new)), Refinement(x, tuple(terms))

@@ -10,25 +10,25 @@ import numpy as np
 from constrax._compile import compiled
 from constrax._core import checks, trees
 from constrax._core.types import PyTree
+from constrax._linalg import blocks
 from constrax.constraints.grids import Listed
+from constrax.constraints.multipliers import packed
 from constrax.constraints.unions import concatenate
 from constrax.result import Method, Result
 from constrax.solver import pipeline, plan
 from constrax.solver.generation.partition import Partition
 from constrax.solver.generation.search import Rows
 from constrax.solver.generation.working_set import WorkingSet
-from constrax.solver.methods.first_order import blocks
 from constrax.solver.methods.first_order.separable import Separable
 from constrax.solver.model.outcome import Claim, Limits, Outcome
-from constrax.solver.model.storage import SMALL
+from constrax.solver.model.storage import SMALL, slots_for
 from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved, WarmStart
 from constrax.solver.verdict import judge
 
-# A relaxation's shape costs a compilation, so it starts with room to spare: at most one row for
-# each variable is needed at a solution. Rows that are not sparse may each cost as much as the loss.
-_SLOTS_PER_VARIABLE = 4
+# A relaxation's shape costs a compilation, so it starts with room to spare.
 _FEWEST_SLOTS = 512
+# Rows that are not sparse may each cost as much as the loss.
 _MOST_FIRST_DENSE_SLOTS = 2**14
 # The slots double when the rows that must stay fill more than this share of them.
 _FULL = 0.8
@@ -58,24 +58,21 @@ class Relaxation(NamedTuple):
     @classmethod
     def of(cls, partition: Partition, x: PyTree, given: list[Any]) -> "Relaxation":
         """On the rows that have multipliers."""
-        wanted = max(_SLOTS_PER_VARIABLE * trees.size(x), _FEWEST_SLOTS)
+        wanted = slots_for(trees.size(x), _FEWEST_SLOTS)
         slots = {
             i: partition.task.working_set
             or (wanted if i in partition.affine else min(wanted, _MOST_FIRST_DENSE_SLOTS))
             for i in partition.grids
         }
         others = {i: share for i, share in enumerate(given) if i not in partition.grids}
-        return cls(partition, x, partition.working_sets(given), slots, others)
+        held = {i: WorkingSet.given(grid, given[i]) for i, grid in partition.grids.items()}
+        return cls(partition, x, held, slots, others)
 
     def planned(self) -> tuple[plan.Rounds | None, ...]:
         """See `plan.for_grids`."""
-        task, affine = (
-            self.partition.task,
-            len(self.partition.affine) == len(self.partition.members),
-        )
-        separable = spherical = False
-        if plan.may_be_first_order(task, affine=affine):
-            task = task._replace(params=self.partition.like, constraints=concatenate())
+        whole, task, separable, spherical = self.partition, self.partition.task, False, False
+        if plan.may_be_first_order(task, affine=len(whole.affine) == len(whole.members)):
+            task = task._replace(params=whole.like, constraints=concatenate())
             separable, spherical = map(bool, task.staged(functools.partial(compiled.call, _form)))
         return plan.for_grids(task.method, separable=separable, spherical=spherical)
 
@@ -110,7 +107,10 @@ class Relaxation(NamedTuple):
 
     def solved(self, steps: int) -> "Relaxation":
         """By its own plan, from the current point, in at most so many steps."""
-        rows = {i: self.partition.stored(i, listed) for i, listed in self._listed().items()}
+        rows = self._listed()
+        # Affine rows become a sparse matrix, which no verdict uses.
+        for i in self.partition.affine:
+            rows[i] = compiled.call(Listed.as_linear, rows[i], self.partition.like)
         task = self._task(rows)._replace(max_steps=np.int32(steps))
         # Each round has another pattern, and compiling for it costs more than small dense factors.
         sparse, start = trees.size(self.x) > SMALL, (self.x, self.multipliers())
@@ -139,7 +139,7 @@ class Relaxation(NamedTuple):
         for i, rows in more.items():
             # Few sizes, since each costs a compilation.
             room = max(_FEWEST_SLOTS, 4 ** int(np.ceil(np.emath.logn(4, max(rows.size, 1)))))
-            added.append(Listed(grids[i], jnp.asarray(rows.indices(grids[i].shape, room))))
+            added.append(rows.listed(grids[i], room))
         return task._replace(constraints=concatenate(task.constraints, *added))
 
     def judged(self, claim: Claim, more: Rows, steps: int) -> Solved:
@@ -147,13 +147,9 @@ class Relaxation(NamedTuple):
         assert self.outcome is not None
         outcome = Outcome(**self.outcome.fields()).claiming(claim)._replace(steps=np.int32(steps))
         task = self.extended(more)._replace(params=self.partition.task.params)
-        settings: Any = {
-            "added": len(more),
-            "certifies": claim in (Claim.INFEASIBLE, Claim.UNBOUNDED),
-        }
-        return task.staged(
-            lambda task: compiled.call(_judged, task, outcome, self.method, **settings)
-        )
+        certifies = claim in (Claim.INFEASIBLE, Claim.UNBOUNDED)
+        settings: Any = {"added": len(more), "certifies": certifies}
+        return task.staged(lambda t: compiled.call(_judged, t, outcome, self.method, **settings))
 
     def reported(self, result: Result) -> Result:
         """A result of `extended`, in the terms of the whole task."""
@@ -167,14 +163,15 @@ class Relaxation(NamedTuple):
 
     def multipliers(self) -> jax.Array:
         """One for each slot, and each row of the other members."""
-        return jnp.asarray(np.concatenate(self._shares()), self.partition.dtype)
+        shares = self.others | {i: rows.padded(self.slots[i]) for i, rows in self.held.items()}
+        in_order = np.concatenate([shares[i] for i in sorted(shares)])
+        return jnp.asarray(in_order, self.partition.dtype)
 
     def shared_out(self, multipliers: jax.Array) -> PyTree:
         """Those of `extended`, as the user gets them."""
-        ends = np.cumsum([len(share) for share in self._shares()])
-        return self.partition.reported(
-            np.split(np.asarray(multipliers), ends)[:-1], self._indices()
-        )
+        rows = self._listed()
+        shares = self.partition.split(np.asarray(multipliers), rows)
+        return packed(shares, {i: np.asarray(listed.indices) for i, listed in rows.items()})
 
     def _moved(
         self, x: PyTree, y: jax.Array, values: dict, rows: dict, *, exact: bool
@@ -189,17 +186,9 @@ class Relaxation(NamedTuple):
     def _task(self, rows: dict[int, Any]) -> Task:
         return self.partition.relaxed(rows)._replace(params=self.partition.like, working_set=None)
 
-    def _indices(self) -> dict[int, np.ndarray]:
+    def _listed(self) -> dict[int, Any]:
         grids = self.partition.grids
-        return {i: rows.indices(grids[i].shape, self.slots[i]) for i, rows in self.held.items()}
-
-    def _listed(self) -> dict[int, Listed]:
-        grids = self.partition.grids
-        return {i: Listed(grids[i], jnp.asarray(found)) for i, found in self._indices().items()}
-
-    def _shares(self) -> list[Any]:
-        shares = self.others | {i: rows.padded(self.slots[i]) for i, rows in self.held.items()}
-        return [shares[i] for i in range(len(shares))]
+        return {i: rows.listed(grids[i], self.slots[i]) for i, rows in self.held.items()}
 
     def _row_number(self, row: int) -> int:
         """The number among all constraints of a row of this one, as far as int32 can count."""

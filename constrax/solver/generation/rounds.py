@@ -12,20 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import trees
+from constrax._core import trees, watch
 from constrax._core.types import PyTree
-from constrax.result import Result
+from constrax._core.watch import Progress
+from constrax.result import Optimality, Result
 from constrax.solver import plan
 from constrax.solver.generation.partition import Partition
 from constrax.solver.generation.relaxation import Relaxation
 from constrax.solver.generation.search import Rows, Scanner
 from constrax.solver.methods.first_order.periods import ACCEPTED
-from constrax.solver.model import watch
 from constrax.solver.model.outcome import Claim, Outcome
 from constrax.solver.model.task import Task
-from constrax.solver.model.watch import Progress
 from constrax.solver.pipeline import Solved, WarmStart
-from constrax.solver.verdict.optimality import Optimality
 
 # A loss that is not strictly convex can cycle among rows that are dropped. So a slack row stays for
 # this share of the rounds so far, which in the end is longer than any cycle.

@@ -16,22 +16,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from constrax._compile.inspection import is_affine
 from constrax._core import selection, trees
-from constrax._core.control import run_if
+from constrax._core.control import first_that_holds, is_one_of, run_if
 from constrax._linalg.operators import finite, probe, tabulate
+from constrax._linalg.precision import positive_or, rounding
 from constrax.sets.tails import TailBound
 from constrax.solver.model.members import Composite
-from constrax.solver.model.outcome import (
-    Claim,
-    Limits,
-    Outcome,
-    Solve,
-    first_that_holds,
-    is_one_of,
-)
-from constrax.solver.model.precision import positive_or, rounding
+from constrax.solver.model.outcome import Claim, Limits, Outcome, Solve
 from constrax.solver.model.problem import Problem
-from constrax.solver.model.task import is_affine
 
 # A million scenarios take about ten rounds. After so many, all are used.
 _MAX_ROUNDS = 40
@@ -115,7 +108,8 @@ class _Scenarios:
             self.affine = origin, tabulate(product, x, term.size)
         # Two points at which different scenarios are unlikely to have equal losses.
         spread = positive_or(jnp.max(jnp.abs(x)), 1)
-        self.first = _first_equal(*(self.losses(x + spread * probe(x, i)) for i in range(2)))
+        keys = (self.losses(x + spread * probe(x, i)) for i in range(2))
+        self.first = selection.first_equal(*keys)
         self.copies = jnp.zeros(term.size, x.dtype).at[self.first].add(1)
 
     def at(self, x: jax.Array) -> _Losses:
@@ -298,11 +292,3 @@ def _limits(
         tol=jnp.where(is_whole, limits.tol, loose),
         aim=jnp.where(is_whole, jnp.minimum(limits.aim, limits.tol / heaviest), loose),
     )
-
-
-def _first_equal(key: jax.Array, other: jax.Array) -> jax.Array:
-    """For each entry, the first with the same two keys, or itself if their bucket holds others."""
-    places = jnp.arange(key.size, dtype=jnp.int32)
-    buckets = jax.lax.bitcast_convert_type(key.astype(jnp.float32), jnp.uint32) % key.size
-    first = jnp.full_like(places, key.size).at[buckets].min(places)[buckets]
-    return jnp.where((key[first] == key) & (other[first] == other), first, places)

@@ -8,11 +8,11 @@ from constrax._compile import compiled
 from constrax._core import trees
 from constrax._core.types import PyTree
 from constrax._linalg.operators import probe
+from constrax._linalg.precision import rounding
 from constrax.constraints import scans
 from constrax.constraints.grids import Indexed
 from constrax.solver.generation.partition import Partition
 from constrax.solver.generation.working_set import WorkingSet
-from constrax.solver.model.precision import rounding
 from constrax.solver.verdict import kkt
 
 Rows = dict[int, WorkingSet]

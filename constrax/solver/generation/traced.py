@@ -14,21 +14,12 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core import reductions, selection
-from constrax._core.control import run_if
+from constrax._core.control import choose, first_that_holds, is_one_of, run_if
 from constrax._linalg.operators import probe, probed_norms
+from constrax._linalg.precision import horizon, ratio
 from constrax._linalg.tallies import peak, tally, total
 from constrax.solver.generation import exchange
-from constrax.solver.model import pools
-from constrax.solver.model.outcome import (
-    Claim,
-    Limits,
-    Outcome,
-    Solve,
-    choose,
-    first_that_holds,
-    is_one_of,
-)
-from constrax.solver.model.precision import horizon, ratio
+from constrax.solver.model.outcome import Claim, Limits, Outcome, Solve
 from constrax.solver.model.problem import Problem
 from constrax.solver.verdict import kkt
 
@@ -91,9 +82,9 @@ def solve(
         outcome, indices = state.outcome, state.indices
         x, (y, others) = outcome.x, jnp.split(outcome.y, [slots])
         problem, refinement = exchange.searched(
-            pools.at(whole, outcome.points), x, (indices, y), state.rounds, limits.tol
+            whole.at(outcome.points), x, (indices, y), state.rounds, limits.tol
         )
-        outcome = outcome._replace(points=pools.points_of(problem.smooth))
+        outcome = outcome._replace(points=problem.points)
         rows = problem.family.evaluate(problem.tree(x))
         values = rows.values()
         inside = values.at[indices].get(mode="fill", fill_value=-jnp.inf)
@@ -205,7 +196,7 @@ def _weighed(
 
     def weigh(carry: tuple) -> tuple:
         lengths, values, _ = carry
-        jacobian = problem.derivatives.jacobian(problem, state.outcome.x)
+        jacobian = problem.jacobian(state.outcome.x)
         if problem.projection:
             sizes = jacobian.row_norms(lengths)[: problem.rows]
         else:

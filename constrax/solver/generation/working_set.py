@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import tiles
+from constrax.constraints.grids import Indexed, Listed
+from constrax.result import IndexedMultipliers
 
 
 class WorkingSet(NamedTuple):
@@ -26,6 +29,17 @@ class WorkingSet(NamedTuple):
     def of(cls, numbers: np.ndarray, values: np.ndarray) -> "WorkingSet":
         """Rows with no multiplier yet."""
         return cls(numbers, np.zeros_like(values), values, np.zeros(len(values), np.int32))
+
+    @classmethod
+    def given(cls, grid: Indexed, multipliers: IndexedMultipliers) -> "WorkingSet":
+        """The rows that have a multiplier."""
+        indices, values = jax.device_get(multipliers)
+        used = np.isfinite(values) & (values != 0)
+        numbers = np.ravel_multi_index(tuple(indices[used].T), grid.shape)
+        numbers, places = np.unique(numbers, return_inverse=True)
+        found = cls.of(numbers, np.zeros(len(numbers), values.dtype))
+        np.add.at(found.multipliers, places, values[used])
+        return found
 
     @property
     def size(self) -> int:
@@ -76,12 +90,12 @@ class WorkingSet(NamedTuple):
         stays[np.argpartition(slack, count)[:count]] = True
         return self.chosen(stays)
 
-    def indices(self, shape: tiles.Shape, slots: int) -> np.ndarray:
-        """The rows' indices in the grid, and then −1 for each empty slot."""
-        table = np.full((slots, len(shape)), -1, np.int32)
-        for axis, digits in enumerate(np.unravel_index(self.numbers, shape)):
+    def listed(self, grid: Indexed, slots: int) -> Listed:
+        """As a family with so many slots."""
+        table = np.full((slots, len(grid.shape)), -1, np.int32)
+        for axis, digits in enumerate(np.unravel_index(self.numbers, grid.shape)):
             table[: self.size, axis] = digits
-        return table
+        return Listed(grid, jnp.asarray(table))
 
     def padded(self, slots: int) -> np.ndarray:
         """The multipliers, and then 0 for each empty slot."""

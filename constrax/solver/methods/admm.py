@@ -12,13 +12,14 @@ iterations between two residuals find a correction to s, in float32.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from constrax._core.reductions import dot
+from constrax._linalg import inverses
+from constrax._linalg.operators import LinearMap
 from constrax.solver.methods.unit_rows import UnitRows
 from constrax.solver.model.outcome import Limits, Outcome
 from constrax.solver.model.problem import Problem
@@ -74,7 +75,7 @@ def _batch(A: jax.Array, largest: jax.Array, count: int, *own: jax.Array) -> tup
     # The Gram matrix of independent unit rows has a mean eigenvalue of 1, and that of all m rows
     # has m / n. Active rows want the inverse of the one, and the rest less.
     penalty = min(1.0, math.sqrt(2 * n / m))
-    inverse = _inverse(A.astype(jnp.float32), penalty)
+    inverse = inverses.of_shifted_gram(A.astype(jnp.float32), penalty)
     length, eps = jnp.max(jnp.abs(targets), axis=0), jnp.finfo(A.dtype).eps
 
     def measured(s: jax.Array, steps: jax.Array, blocks: jax.Array) -> _Splitting:
@@ -108,39 +109,8 @@ def _batch(A: jax.Array, largest: jax.Array, count: int, *own: jax.Array) -> tup
     return last.x, penalty * (last.s - jnp.clip(last.s, lower, upper)), last.steps, last.solved
 
 
-def _inverse(A: jax.Array, penalty: float) -> Callable[[jax.Array], jax.Array]:
-    """The product with (I + ρ A Aᵀ)⁻¹ = I − ρ A (I + ρ AᵀA)⁻¹ Aᵀ, in whichever form is cheaper."""
-    m, n = A.shape
-    if m < n:
-        inverse = _shifted_inverse(penalty * dot(A, A.T), penalty * m)
-        return lambda v: dot(inverse, v)
-    left = penalty * dot(A, _shifted_inverse(penalty * dot(A.T, A), penalty * m))
-    if m > 2 * n:
-        return lambda v: v - dot(left, dot(A.T, v))
-    inverse = jnp.eye(m, dtype=A.dtype) - dot(left, A.T)
-    return lambda v: dot(inverse, v)
-
-
-def _shifted_inverse(gram: jax.Array, trace: float) -> jax.Array:
-    """(I + gram)⁻¹ by the Newton–Schulz iteration, given a bound on the trace.
-
-    A triangular solve would wake the threads of the BLAS, which then compete with XLA's.
-    """
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-
-    def step(_: jax.Array, inverse: jax.Array) -> jax.Array:
-        return 2 * inverse - dot(inverse, dot(identity + gram, inverse))
-
-    # The error starts below 1 − 1 / (1 + trace), and each step squares it.
-    steps = math.ceil(math.log2((1 + trace) * -math.log(jnp.finfo(gram.dtype).eps)))
-    return jax.lax.fori_loop(0, steps, step, identity / (1 + trace))
-
-
 def _iterate(
-    inverse: Callable[[jax.Array], jax.Array],
-    lower: jax.Array,
-    upper: jax.Array,
-    residual: jax.Array,
+    inverse: LinearMap, lower: jax.Array, upper: jax.Array, residual: jax.Array
 ) -> jax.Array:
     """The change in s over one block, given the bounds less s."""
     lower, upper, residual = (v.astype(jnp.float32) for v in (lower, upper, residual))

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from constrax._linalg.operators import Operator, probe
+from constrax._core.control import choose
+from constrax._core.watch import Progress
+from constrax._linalg.operators import largest_eigenvalue
+from constrax._linalg.precision import positive_or, ratio, rounding
 from constrax._linalg.tallies import tally
-from constrax.solver.model.outcome import Limits, Outcome, choose
-from constrax.solver.model.precision import positive_or, ratio, rounding
+from constrax.solver.model.outcome import Limits, Outcome
 from constrax.solver.model.problem import Problem
-from constrax.solver.model.watch import Progress
 from constrax.solver.verdict import kkt
 
 # Iterations between two looks at the residual. They count as one step.
@@ -65,10 +66,14 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
     """Runs from the multipliers of `start`, and gives up if it is slow."""
     target, tol, count = problem.target, limits.tol, problem.smooth_rows
     rows = dataclasses.replace(problem, box=None, composites=())
-    jacobian = rows.derivatives.jacobian(rows, target)
+    jacobian = rows.jacobian(target)
     bounded_below = problem.family.evaluate(problem.like).lower is not None or count > problem.rows
     norms = positive_or(jacobian.row_norms(jnp.ones_like(target)), 1)
-    rates = 1 / (_squared_norm(jacobian, norms, target) * norms**2)
+
+    def gram(v: jax.Array) -> jax.Array:
+        return jacobian.rmatvec(jacobian.matvec(v) / norms**2)
+
+    rates = 1 / (positive_or(largest_eigenvalue(gram, target, _POWER_STEPS), 1) * norms**2)
 
     def nearest(y: jax.Array) -> tuple[jax.Array, jax.Array]:
         free = target - jacobian.rmatvec(y)
@@ -117,15 +122,3 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
     error = jnp.minimum(state.mark / _CRAWL, 1)
     end = start._replace(x=x, y=y, steps=state.steps, error=error)
     return end.stopped(limits, passed=error <= tol, finished=True)
-
-
-def _squared_norm(jacobian: Operator, norms: jax.Array, like: jax.Array) -> jax.Array:
-    """About ‖J‖² for unit rows, by the power method."""
-
-    def power(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        image = jacobian.rmatvec(jacobian.matvec(carry[0]) / norms**2)
-        size = jnp.linalg.norm(image)
-        return image / size, size
-
-    start = probe(like, 0), jnp.ones((), like.dtype)
-    return positive_or(jax.lax.fori_loop(0, _POWER_STEPS, power, start)[1], 1)

@@ -11,31 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._compile import host
-from constrax._linalg.matrices import Ragged
-from constrax._linalg.operators import Stack
+from constrax._core import watch
+from constrax._core.control import first_that_holds
 from constrax._linalg.sparse_qp import QuadraticProgram, Values
-from constrax.solver.model import watch
-from constrax.solver.model.outcome import Claim, Limits, Outcome, first_that_holds
+from constrax.solver.model.outcome import Claim, Limits, Outcome
 from constrax.solver.model.problem import Problem
-from constrax.solver.model.storage import SparseDerivatives
+from constrax.solver.model.storage import sparse_entries
 
 
 def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
     """The first guess is not used."""
-    assert isinstance(problem.derivatives, SparseDerivatives)
     at, width = problem.linearize(jnp.zeros_like(start.x), start.y), start.x.size
-    rows = at.jacobian.blocks[0] if isinstance(at.jacobian, Stack) else at.jacobian
-    assert isinstance(rows, Ragged) and isinstance(at.hessian, Ragged)
+    sparsity, hessian, rows = sparse_entries(problem, at)
     free = (0, width if problem.box is None else 0)
     lower = jnp.pad(problem.lower - at.outputs, free, constant_values=-jnp.inf)
     upper = jnp.pad(problem.upper - at.outputs, free, constant_values=jnp.inf)
     found = host.call(
-        functools.partial(_on_host, problem.derivatives.sparsity.program),
+        functools.partial(_on_host, sparsity.program),
         jax.ShapeDtypeStruct((width + lower.size + 2,), start.x.dtype),
         limits.tol,
         limits.steps - start.steps,
         jnp.int32(watch.NOBODY) if limits.watch is None else limits.watch,
-        *Values(at.hessian.entries, at.gradient, rows.entries, lower, upper),
+        *Values(hessian, at.gradient, rows, lower, upper),
     )
     x, y, steps, ran = found[:width], found[width : width + problem.size], found[-2], found[-1] > 0
     ended = start._replace(

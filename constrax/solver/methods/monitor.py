@@ -8,11 +8,12 @@ the time are spent.
 import jax
 import jax.numpy as jnp
 
+from constrax._core.control import choose
+from constrax._core.watch import Progress
+from constrax._linalg.precision import ratio, rounding
 from constrax._linalg.tallies import tally
-from constrax.solver.model.outcome import Claim, Limits, Outcome, choose
-from constrax.solver.model.precision import ratio, rounding
+from constrax.solver.model.outcome import Claim, Limits, Outcome
 from constrax.solver.model.problem import Linearization
-from constrax.solver.model.watch import Progress
 from constrax.solver.verdict.kkt import Residuals
 
 # After a point has passed, so many more may fail to halve the error.

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 
 from constrax._linalg import conjugate_gradients, operators
-from constrax._linalg.matrices import Dense, Ragged
-from constrax._linalg.operators import LinearMap, Stack, finite
-from constrax.solver.model.precision import geometric_mean, positive_or, rounding
+from constrax._linalg.matrices import Dense
+from constrax._linalg.operators import LinearMap, finite
+from constrax._linalg.precision import geometric_mean, positive_or, rounding
 from constrax.solver.model.problem import Linearization, Problem, Storage
-from constrax.solver.model.storage import SparseDerivatives
+from constrax.solver.model.storage import sparse_entries
 
 T = TypeVar("T")
 
@@ -123,24 +123,21 @@ def _sparse(
     problem: Problem, system: System, last_shift: jax.Array
 ) -> tuple[LinearSolve, jax.Array]:
     """Solves the quasi-definite form [H + ridge, Jᵀ; J, −1/weights], which keeps J's sparsity."""
-    assert isinstance(problem.derivatives, SparseDerivatives)
-    (*_, jacobian, hessian), ldl = system.at, problem.derivatives.sparsity.factorization
-    rows = jacobian.blocks[0] if isinstance(jacobian, Stack) else jacobian
-    assert isinstance(rows, Ragged) and isinstance(hessian, Ragged)
-    count, boxed = rows.out_size, problem.box is not None
+    sparsity, hessian, rows = sparse_entries(problem, system.at)
+    ldl, count, boxed = sparsity.factorization, problem.smooth_rows, problem.box is not None
     # The bounds on x are a diagonal block, and are eliminated here.
     ridge = system.ridge + system.weights[count:] if boxed else system.ridge
     weights = system.weights[:count]
 
     def blocks(shift: jax.Array) -> tuple[jax.Array, ...]:
-        return hessian.entries, ridge + shift * system.metric, rows.entries, weights
+        return hessian, ridge + shift * system.metric, rows, weights
 
     _, shift = _corrected(lambda shift: ((), ldl.is_quasi_definite(blocks(shift))), (), last_shift)
 
     def solve(gradient: jax.Array, offsets: jax.Array | None) -> Step:
         if offsets is None:
             step = finite(ldl.solve(blocks(shift), gradient, jnp.zeros_like(weights))[0])
-            return Step(step, jacobian.matvec(step), jnp.bool_(True))
+            return Step(step, system.at.jacobian.matvec(step), jnp.bool_(True))
         gradient = gradient + offsets[count:] if boxed else gradient
         step, outputs = map(finite, ldl.solve(blocks(shift), gradient, offsets[:count]))
         return Step(step, jnp.concatenate([outputs, step]) if boxed else outputs, jnp.bool_(True))

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from constrax._core.control import run_if
+from constrax._core.control import choose, is_one_of, run_if
 from constrax._linalg.operators import probe
+from constrax._linalg.precision import ratio, rounding
 from constrax._linalg.tallies import peak, tally
 from constrax.solver.methods.monitor import Run
 from constrax.solver.model import scaling
-from constrax.solver.model.outcome import Claim, Limits, Outcome, choose, is_one_of, merged
-from constrax.solver.model.precision import ratio, rounding
+from constrax.solver.model.outcome import Claim, Limits, Outcome, merged
 from constrax.solver.model.problem import Linearization, Problem
 from constrax.solver.model.scaling import Scaling
 from constrax.solver.verdict import kkt

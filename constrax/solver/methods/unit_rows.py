@@ -20,7 +20,7 @@ class UnitRows(NamedTuple):
     def of(cls, problem: Problem) -> "UnitRows":
         """All outputs of a linear problem whose derivatives are dense."""
         zeros = jnp.zeros_like(problem.target)
-        A, origin = problem.derivatives.jacobian(problem, zeros).dense(), problem.outputs(zeros)
+        A, origin = problem.jacobian(zeros).dense(), problem.outputs(zeros)
         # Squares of the entries themselves could overflow or vanish.
         largest = jnp.max(jnp.abs(A), axis=1)
         largest = jnp.where(largest > 0, largest, 1)

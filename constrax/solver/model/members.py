@@ -143,9 +143,9 @@ def _cone(family: Constraints, like: PyTree) -> Composite | None:
         return None
 
     def image(params: PyTree) -> PyTree:
-        return trees.cast_like(found := family.image(params), jax.tree.map(lambda _: zero, found))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), family.image(params))
 
-    zero = jnp.zeros((), trees.working_dtype(like))
+    dtype = trees.working_dtype(like)
     return Composite(cone, image, jax.eval_shape(image, like))
 
 

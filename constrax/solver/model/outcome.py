@@ -8,13 +8,13 @@ from typing import NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 
+from constrax._core import watch
+from constrax._core.control import choose, first_that_holds, is_one_of
 from constrax._core.node import Node
-from constrax.solver.model import watch
-from constrax.solver.model.precision import rounding
+from constrax._core.watch import Progress
+from constrax._linalg.precision import rounding
 from constrax.solver.model.problem import INFINITE_BOUND, Problem
-from constrax.solver.model.watch import Progress
 
-T = TypeVar("T")
 AnyOutcome = TypeVar("AnyOutcome", bound="Outcome")
 
 
@@ -163,20 +163,3 @@ def merged(old: AnyOutcome, new: AnyOutcome, tol: jax.Array) -> AnyOutcome:
     final = is_one_of(new.claim, Claim.OPTIMAL, Claim.INFEASIBLE, Claim.UNBOUNDED, Claim.RAY)
     kept = old._replace(steps=new.steps).claiming(jnp.where(void, Claim.STALLED, new.claim))
     return choose(~void & (final | new.is_better(old, tol)), new, kept)
-
-
-def choose(flag: jax.Array, this: T, that: T) -> T:
-    """One of two trees. A conditional compiles faster than a selection for each leaf."""
-    return jax.lax.cond(flag, lambda: this, lambda: that)
-
-
-def is_one_of(code: jax.Array, *codes: int) -> jax.Array:
-    return (sum(1 << other for other in codes) >> code) & 1 == 1
-
-
-def first_that_holds(conditions: dict, otherwise: jax.Array | int) -> jax.Array:
-    """The first code whose condition holds."""
-    found = jnp.asarray(otherwise, jnp.int32)
-    for code, holds in reversed(conditions.items()):
-        found = jnp.where(holds, jnp.int32(code), found)
-    return found

@@ -22,6 +22,7 @@ from constrax._core.types import PyTree, Scalar
 from constrax._linalg.operators import Operator
 from constrax._linalg.tallies import peak, total
 from constrax.constraints.base import Constraints
+from constrax.constraints.regions import pools
 from constrax.constraints.unions import concatenate
 from constrax.prox import Term
 from constrax.sets import Set
@@ -59,11 +60,9 @@ class Derivatives(Protocol):
     @property
     def storage(self) -> Storage: ...
 
-    def jacobian(self, problem: "Problem", x: jax.Array) -> Operator:
-        """Of the outputs."""
+    def jacobian(self, problem: "Problem", x: jax.Array) -> Operator: ...
 
-    def hessian(self, problem: "Problem", x: jax.Array, y: jax.Array | None) -> Operator:
-        """Of the Lagrangian f + y · outputs."""
+    def hessian(self, problem: "Problem", x: jax.Array, y: jax.Array | None) -> Operator: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -273,9 +272,16 @@ class Problem:
         start = jnp.int32(0), x, jnp.full((), jnp.nan, x.dtype), x
         return jax.lax.while_loop(lambda c: (c[0] < 2) & ~jnp.isfinite(c[2]), attempt, start)[1:]
 
+    def jacobian(self, x: jax.Array) -> Operator:
+        """That of the outputs."""
+        return self.derivatives.jacobian(self, x)
+
+    def hessian(self, x: jax.Array, y: jax.Array | None = None) -> Operator:
+        """That of f + y · outputs. That of f alone is far less to compile."""
+        return self.derivatives.hessian(self, x, y)
+
     def linearize(self, x: jax.Array, y: jax.Array | None) -> Linearization:
-        """Without multipliers the Hessian is that of the loss, which is far less to compile."""
-        jacobian, hessian = self.derivatives.jacobian(self, x), self.derivatives.hessian(self, x, y)
+        jacobian, hessian = self.jacobian(x), self.hessian(x, y)
         return Linearization(x, *self.loss_and_gradient(x), self.outputs(x), jacobian, hessian)
 
     def total(self, loss: jax.Array, x: jax.Array) -> jax.Array:
@@ -330,6 +336,23 @@ class Problem:
         cones, pairs = self.members.cones(), zip(self.terms, self.composites, strict=True)
         normals = [term.of(y) for term, given in pairs if any(given is cone for cone in cones)]
         return self.members.join(self.tree(x), y[: self.rows], normals)
+
+    @property
+    def points(self) -> pools.Points:
+        """Where its regions are held."""
+        return pools.points_of(self.smooth)
+
+    def at(self, points: pools.Points) -> "Problem":
+        """The problem with its regions held at other points."""
+        if not points:
+            return self
+        members = dataclasses.replace(self.members, whole=pools.moved(self.members.whole, points))
+        return dataclasses.replace(self, smooth=pools.moved(self.smooth, points), members=members)
+
+    def searched(self, x: jax.Array, y: jax.Array) -> tuple["Problem", jax.Array]:
+        """The problem after a search of each region at x, and y with 0 for rows that gave way."""
+        points, y = pools.renewed(self.smooth, self.tree(x), y)
+        return self.at(points), y
 
     def restricted(self, indices: jax.Array) -> "Problem":
         """The problem with only these rows of `family`. An index past the last is an empty slot."""

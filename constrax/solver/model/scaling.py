@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from constrax._linalg.operators import finite, probe
+from constrax._linalg.precision import geometric_mean, positive_or, rounding
 from constrax._linalg.tallies import peak, tally
 from constrax.sets import Set
-from constrax.solver.model.precision import geometric_mean, positive_or, rounding
 from constrax.solver.model.problem import Linearization, Problem
 
 # Each sweep carries the units one row further, and roughly halves the imbalance.

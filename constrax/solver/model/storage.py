@@ -15,6 +15,7 @@ from constrax._linalg.operators import (
     LinearMap,
     MatrixFree,
     Operator,
+    Stack,
     finite,
     stack,
     tabulate,
@@ -25,13 +26,17 @@ from constrax.constraints.lattices import Pairs
 from constrax.constraints.matrices import Linear
 from constrax.constraints.regions.family import AtPoints
 from constrax.constraints.unions import Union
-from constrax.solver.model.problem import Problem, Storage
+from constrax.solver.model.problem import Linearization, Problem, Storage
 from constrax.solver.model.sparsity import Sparsity
 
 SMALL = 400
 """Up to so many variables, a dense factorisation takes about a millisecond."""
 FEW_ENTRIES = 2**22
 """Up to so many entries, the Jacobian of all rows is cheap to store."""
+MOST_ENTRIES = 2**25
+"""No matrix with more entries is formed."""
+# A working set has four slots for each variable, as one each can be active, and at least so many.
+_SLOTS_PER_VARIABLE, _FEWEST_SLOTS = 4, 256
 # Up to so many variables, identity blocks cost less to multiply than to compile on their own.
 _ONE_MATRIX = 64
 
@@ -40,16 +45,16 @@ def stored(problem: Problem, storage: Storage, x: jax.Array, sparsity: Sparsity 
     """The problem with its derivatives held as `storage` says. Constant ones are found now."""
     if storage is Storage.MATRIX_FREE:
         return problem
-    derivatives: DenseDerivatives | SparseDerivatives = DenseDerivatives()
-    if storage is Storage.SPARSE:
-        assert sparsity is not None
-        derivatives = SparseDerivatives(sparsity)
-    if problem.linear:
-        derivatives = derivatives._replace(constant_jacobian=derivatives.jacobian(problem, x))
-    if problem.quadratic:
-        hessian = derivatives.hessian(problem, x, None)
-        derivatives = derivatives._replace(constant_hessian=hessian)
-    return dataclasses.replace(problem, derivatives=derivatives)
+    assert sparsity is not None or storage is Storage.DENSE
+    varying = Matrices(sparsity if storage is Storage.SPARSE else None)
+    jacobian = varying.jacobian(problem, x) if problem.linear else None
+    hessian = varying.hessian(problem, x, None) if problem.quadratic else None
+    return dataclasses.replace(problem, derivatives=Matrices(varying.sparsity, jacobian, hessian))
+
+
+def slots_for(width: int, fewest: int = _FEWEST_SLOTS) -> int:
+    """The rows for which a working set has room, with so many variables."""
+    return max(_SLOTS_PER_VARIABLE * width, fewest)
 
 
 def is_cheap_to_store(problem: Problem) -> bool:
@@ -100,11 +105,7 @@ class Products(NamedTuple):
             rows = rows._replace(
                 backward=lambda y: trees.flat(pullback(problem.held(y, 0))), norms=norms
             )
-
-        def image(forward: LinearMap, size: int) -> Operator:
-            return MatrixFree(size, x.size, forward)
-
-        return _stacked(problem, x, rows, image)
+        return _stacked(problem, x, rows, lambda forward, size: MatrixFree(size, x.size, forward))
 
     def hessian(self, problem: Problem, x: jax.Array, y: jax.Array | None) -> Operator:
         if problem.identity_hessian:
@@ -112,61 +113,59 @@ class Products(NamedTuple):
         return MatrixFree(x.size, x.size, _hessian_product(problem, x, y))
 
 
-class DenseDerivatives(NamedTuple):
-    """Derivatives as matrices."""
+class Matrices(NamedTuple):
+    """Derivatives as matrices, which are sparse if their patterns are given."""
 
+    sparsity: Sparsity | None
     constant_jacobian: Operator | None = None
     constant_hessian: Operator | None = None
-    storage: Storage = Storage.DENSE
+
+    @property
+    def storage(self) -> Storage:
+        return Storage.DENSE if self.sparsity is None else Storage.SPARSE
 
     def jacobian(self, problem: Problem, x: jax.Array) -> Operator:
         if self.constant_jacobian is not None:
             return self.constant_jacobian
-
-        def matrix(forward: LinearMap, size: int) -> Operator:
-            empty = jnp.zeros((x.size, 0), x.dtype)
-            return Dense.of(finite(tabulate(forward, x, problem.work) if size else empty).T)
-
-        if (given := _given_matrices(problem, (Dense,))) is not None:
-            rows: Operator = Dense.of(finite(given.dense().astype(x.dtype)))
-        # Products leave the rows of a whole family on their devices; picking rows would not.
-        elif problem.present is not None and _made_of(problem, (Linear, Pairs, PerRow, AtPoints)):
-            planes = jax.linearize(lambda x: problem.row_values(x)[problem.rows :], x)[1]
-            rows = stack(
-                [_row_by_row(problem, x), matrix(planes, problem.smooth_rows - problem.rows)]
-            )
-        elif x.size <= _ONE_MATRIX:
-            return matrix(jax.linearize(problem.outputs, x)[1], problem.size)
-        else:
-            rows = matrix(jax.linearize(problem.row_values, x)[1], problem.smooth_rows)
-        return _stacked(problem, x, rows, matrix)
-
-    def hessian(self, problem: Problem, x: jax.Array, y: jax.Array | None) -> Operator:
-        if self.constant_hessian is not None:
-            return self.constant_hessian
-        if problem.identity_hessian:
-            return Diagonal.identity(x)
-        return Dense.of(finite(tabulate(_hessian_product(problem, x, y), x, problem.work)))
-
-
-class SparseDerivatives(NamedTuple):
-    """Derivatives as sparse matrices of known patterns."""
-
-    sparsity: Sparsity
-    constant_jacobian: Operator | None = None
-    constant_hessian: Operator | None = None
-    storage: Storage = Storage.SPARSE
-
-    def jacobian(self, problem: Problem, x: jax.Array) -> Operator:
-        if self.constant_jacobian is not None:
-            return self.constant_jacobian
+        if self.sparsity is None:
+            return _dense_jacobian(problem, x)
         rows = self.sparsity.jacobian(problem, x)
         return rows if problem.box is None else stack([rows, Diagonal.identity(x)], empty=True)
 
     def hessian(self, problem: Problem, x: jax.Array, y: jax.Array | None) -> Operator:
         if self.constant_hessian is not None:
             return self.constant_hessian
-        return self.sparsity.hessian(_hessian_product(problem, x, y), x, problem.work)
+        if self.sparsity is not None:
+            return self.sparsity.hessian(_hessian_product(problem, x, y), x, problem.work)
+        if problem.identity_hessian:
+            return Diagonal.identity(x)
+        return Dense.of(finite(tabulate(_hessian_product(problem, x, y), x, problem.work)))
+
+
+def sparse_entries(problem: Problem, at: Linearization) -> tuple[Sparsity, jax.Array, jax.Array]:
+    """Of a problem that is stored as sparse: the patterns, and the entries of H and of c's J."""
+    derivatives: Any = problem.derivatives
+    rows = at.jacobian.blocks[0] if isinstance(at.jacobian, Stack) else at.jacobian
+    assert isinstance(rows, Ragged) and isinstance(at.hessian, Ragged)
+    return derivatives.sparsity, at.hessian.entries, rows.entries
+
+
+def _dense_jacobian(problem: Problem, x: jax.Array) -> Operator:
+    def matrix(forward: LinearMap, size: int) -> Operator:
+        empty = jnp.zeros((x.size, 0), x.dtype)
+        return Dense.of(finite(tabulate(forward, x, problem.work) if size else empty).T)
+
+    if (given := _given_matrices(problem, (Dense,))) is not None:
+        rows: Operator = Dense.of(finite(given.dense().astype(x.dtype)))
+    # Products leave the rows of a whole family on their devices; picking rows would not.
+    elif problem.present is not None and _made_of(problem, (Linear, Pairs, PerRow, AtPoints)):
+        planes = jax.linearize(lambda x: problem.row_values(x)[problem.rows :], x)[1]
+        rows = stack([_row_by_row(problem, x), matrix(planes, problem.smooth_rows - problem.rows)])
+    elif x.size <= _ONE_MATRIX:
+        return matrix(jax.linearize(problem.outputs, x)[1], problem.size)
+    else:
+        rows = matrix(jax.linearize(problem.row_values, x)[1], problem.smooth_rows)
+    return _stacked(problem, x, rows, matrix)
 
 
 def _stacked(

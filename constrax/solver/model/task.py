@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._compile import internals, oracles
+from constrax._compile import oracles
+from constrax._compile.inspection import is_affine
 from constrax._core import checks, rows, trees
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree, Scalar
+from constrax._linalg.precision import rounding
 from constrax.constraints.base import Constraints, check_family
+from constrax.constraints.polyhedra import as_polyhedron
 from constrax.constraints.unions import concatenate
 from constrax.prox import Term
 from constrax.result import Method
 from constrax.sets import Set
-from constrax.solver.model import domains
 from constrax.solver.model.members import Composite, Members
 from constrax.solver.model.outcome import Limits
-from constrax.solver.model.precision import rounding
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.storage import SMALL, Products
 
@@ -98,16 +99,20 @@ class Task(Node):
         except oracles.UnstagedError:
             return work(self)
 
+    @property
+    def extra(self) -> tuple[PyTree, ...]:
+        """The loss's arguments after the parameters."""
+        return () if self.data is None else (self.data,)
+
     def bound(self) -> Constraints:
         """The constraints, given the data."""
         return self.constraints if self.data is None else self.constraints.given(self.data)
 
     def problem(self) -> Problem:
         """As the methods see it."""
-        dtype = trees.working_dtype(self.params)
-        like = jax.tree.map(lambda leaf: leaf.astype(dtype), self.params)
+        like = trees.working(self.params)
         members, x = Members.of(self.bound(), like), trees.flat(like)
-        polyhedron = None if self.domain is None else domains.as_polyhedron(self.domain, like)
+        polyhedron = None if self.domain is None else as_polyhedron(self.domain, like)
         if self.loss is None and polyhedron is not None and polyhedron.rows:
             # For a projection, the set's own is quicker unless the active-set method can be used.
             small = x.size <= SMALL and members.whole.size(like) > 0 and not members.cones()
@@ -136,7 +141,7 @@ class Task(Node):
 
     def _flat_loss(self, like: PyTree, x: jax.Array) -> jax.Array:
         assert self.loss is not None
-        value = self.loss(trees.unflat(x, like), *(() if self.data is None else (self.data,)))
+        value = self.loss(trees.unflat(x, like), *self.extra)
         if value is None or isinstance(value, tuple | list | dict) or jnp.size(value) != 1:
             shapes = jax.tree.map(jnp.shape, value)
             raise ValueError(
@@ -168,16 +173,10 @@ def _method(name: Any) -> Method:
     return Method[name.upper()]
 
 
-def is_affine(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> bool:
-    """Whether the program that differentiates `fn` never reads the point."""
-    return not internals.reads(lambda x, v: jax.jvp(fn, (x,), (v,))[1], x, x)[0]
-
-
 def _trace_functions(parts: tuple[Any, ...], params: PyTree, data: PyTree) -> None:
     """Calls the user's functions with each type of argument that the solver gives them."""
     loss, family, *terms = parts
-    dtype = trees.working_dtype(params)
-    like = jax.tree.map(lambda leaf: leaf.astype(dtype), params)
+    dtype, like = trees.working_dtype(params), trees.working(params)
     if loss is not None:
         loss(like, *(() if data is None else (data,)))
     family.evaluate(like)

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 
 from constrax._linalg import conjugate_gradients
 from constrax._linalg.operators import MatrixFree, Operator, Transposed, finite, probe, stack
+from constrax._linalg.precision import horizon, positive_or, rounding
 from constrax._linalg.tallies import peak, tally, total
 from constrax.sets import Set
 from constrax.solver.model.members import Composite
 from constrax.solver.model.outcome import Ray
-from constrax.solver.model.precision import horizon, positive_or, rounding
 from constrax.solver.model.problem import Problem, Storage
 
 Faults = Callable[[jax.Array, jax.Array], jax.Array]
@@ -120,7 +120,7 @@ def _normal(term: Composite, u: jax.Array, weights: jax.Array) -> tuple[jax.Arra
 def refined_ray(problem: Problem, ray: Ray) -> Ray:
     """A ray whose direction is corrected so that `is_descent_ray` may accept it."""
     jacobian, straight = _jacobian(problem, ray.origin), _is_straight(problem, ray)
-    hessians = [_hessian(problem, ray.origin)] if problem.quadratic else []
+    hessians = [problem.hessian(ray.origin)] if problem.quadratic else []
 
     def faults(direction: jax.Array, images: jax.Array) -> jax.Array:
         blocking = _blocks(problem, images[: problem.size], _allowance(jacobian, direction) / 2)
@@ -164,7 +164,7 @@ def is_descent_ray(problem: Problem, ray: Ray, lengths: jax.Array) -> jax.Array:
     fall = losses[0] - losses[1]
     falling = (fall > rounding(x) * abs(slopes[0])) & (slopes[1] - slopes[0] <= _SUSTAINED * fall)
     if problem.quadratic:
-        return ~blocked & falling & ~_curves_up(_hessian(problem, x), direction)
+        return ~blocked & falling & ~_curves_up(problem.hessian(x), direction)
     # A loss may be straight as far as the horizon and still turn, as Huber's does.
     return ~blocked & falling & ~(losses[2] > losses[1])
 
@@ -243,14 +243,9 @@ def _allowance(matrix: Operator, vector: jax.Array) -> jax.Array:
 
 def _jacobian(problem: Problem, x: jax.Array) -> Operator:
     if problem.storage is not Storage.MATRIX_FREE:
-        return problem.derivatives.jacobian(problem, x)
+        return problem.jacobian(x)
     # The methods' own products may know only one norm for each row, whatever it multiplies.
     return MatrixFree(problem.size, x.size, jax.linearize(problem.outputs, x)[1])
-
-
-def _hessian(problem: Problem, x: jax.Array) -> Operator:
-    """That of a quadratic program."""
-    return problem.derivatives.hessian(problem, x, None)
 
 
 def _curvature(problem: Problem, x: jax.Array, weights: jax.Array) -> jax.Array:

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 
 from constrax._compile.inspection import has_kinks
 from constrax._core import trees
-from constrax._core.control import computed_if, run_if
+from constrax._core.control import computed_if, first_that_holds, is_one_of, run_if
 from constrax.constraints.base import first_not_finite
 from constrax.result import Cause, Divergence, Method, Result, Status
-from constrax.solver.model import pools
-from constrax.solver.model.outcome import Claim, Outcome, first_that_holds, is_one_of
+from constrax.solver.model.outcome import Claim, Outcome
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.storage import without_patterns
 from constrax.solver.model.task import Task
@@ -79,8 +78,8 @@ def of(
     """
     x, claim, limits = _in_domain(task, problem, outcome.x), outcome.claim, task.limits()
     if outcome.points:
-        problem, y = pools.searched(pools.at(problem, outcome.points), x, outcome.y)
-        outcome, scan = outcome._replace(y=y, points=pools.points_of(problem.smooth)), None
+        problem, y = problem.at(outcome.points).searched(x, outcome.y)
+        outcome, scan = outcome._replace(y=y, points=problem.points), None
     values = problem.row_excess(x) if scan is None else _rescanned(problem, x, *scan)
     found = optimality.measure(problem, x, outcome.y, values, limits.tol)
 
@@ -97,7 +96,7 @@ def of(
         unbounded = certificates.is_unbounded(true, x, ray, lengths, limits.tol)
         if outcome.points:
             # Other points of a region may block the ray, and they are its worst far along it.
-            far, _ = pools.searched(problem, ray.far_from(x), outcome.y)
+            far, _ = problem.searched(ray.far_from(x), outcome.y)
             blocked = without_patterns(far, x)
             unbounded &= certificates.is_unbounded(blocked, x, ray, lengths, limits.tol)
         unbounded &= found.infeasibility <= limits.tol
@@ -138,7 +137,7 @@ def _in_domain(task: Task, problem: Problem, x: jax.Array) -> jax.Array:
 def result(task: Task, problem: Problem, verdict: Verdict) -> Result:
     """What the user gets."""
     x, claim, tol = verdict.x, verdict.claim, task.limits().tol
-    problem, solution = pools.at(problem, verdict.points), trees.unflat(x, task.params)
+    problem, solution = problem.at(verdict.points), trees.unflat(x, task.params)
     if all(leaf.dtype == x.dtype for leaf in jax.tree.leaves(solution)):
         violation = jnp.maximum(verdict.violation, problem.members.cone_violation(solution))
     else:

@@ -22,8 +22,8 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core.types import Scalar
+from constrax._linalg.precision import positive_or, ratio, rounding
 from constrax._linalg.tallies import tally, total
-from constrax.solver.model.precision import positive_or, ratio, rounding
 from constrax.solver.model.problem import Linearization, Problem
 from constrax.solver.model.scaling import Scaling
 

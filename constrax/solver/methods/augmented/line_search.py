@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from constrax._linalg.precision import rounding
 from constrax._linalg.tallies import tally
 from constrax.solver.methods.augmented.subproblem import Shifted, Subproblem
-from constrax.solver.model.precision import rounding
 from constrax.solver.verdict.kkt import Sizes
 
 # The model's slope must fall to this share of its first value, within so many tries.

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from constrax._core.control import run_if
+from constrax._core.control import choose, run_if
 from constrax._linalg.operators import Operator
+from constrax._linalg.precision import horizon, rounding
 from constrax._linalg.tallies import peak, tally, total
 from constrax.solver.methods import monitor, newton, restarts
 from constrax.solver.methods.augmented import semismooth
@@ -25,8 +26,7 @@ from constrax.solver.methods.augmented.line_search import Trial
 from constrax.solver.methods.augmented.penalties import Penalties
 from constrax.solver.methods.augmented.subproblem import Subproblem
 from constrax.solver.methods.monitor import Run
-from constrax.solver.model.outcome import Claim, Limits, Outcome, Ray, choose
-from constrax.solver.model.precision import horizon, rounding
+from constrax.solver.model.outcome import Claim, Limits, Outcome, Ray
 from constrax.solver.model.problem import Linearization, Problem
 from constrax.solver.model.scaling import Scaling
 from constrax.solver.model.storage import without_loss
@@ -154,7 +154,7 @@ def _advanced(
     end = semismooth.minimize(phi, at, found.sizes, units, limits, best.steps)
     last, jacobian = end.last.iterate, at.jacobian
     if not problem.linear:
-        jacobian = problem.derivatives.jacobian(problem, last.inner)
+        jacobian = problem.jacobian(last.inner)
 
     stuck = end.residual >= state.penalties.residual / 2
     weights, lengths, infeasible = _suggested_weights(phi, last, jacobian, found.sizes, units)

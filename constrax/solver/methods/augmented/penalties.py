@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from constrax._linalg.operators import finite
+from constrax._linalg.precision import positive_or, rounding
 from constrax._linalg.tallies import tally, total
 from constrax.solver.methods.augmented.semismooth import Descent
 from constrax.solver.methods.augmented.subproblem import Subproblem
-from constrax.solver.model.precision import positive_or, rounding
 from constrax.solver.model.problem import Linearization, Problem, Storage
 from constrax.solver.model.scaling import Scaling
 from constrax.solver.verdict.kkt import Residuals

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from constrax._core.watch import Progress
 from constrax._linalg.operators import Operator, finite
+from constrax._linalg.precision import rounding
 from constrax._linalg.tallies import tally
 from constrax.solver.methods import newton
 from constrax.solver.methods.augmented import line_search
 from constrax.solver.methods.augmented.line_search import Move, Trial
 from constrax.solver.methods.augmented.subproblem import Subproblem
 from constrax.solver.model.outcome import Limits
-from constrax.solver.model.precision import rounding
 from constrax.solver.model.problem import Linearization
-from constrax.solver.model.watch import Progress
 from constrax.solver.verdict.kkt import Sizes
 
 # The error in x may be this fraction of the step.
@@ -106,7 +106,7 @@ def minimize(
     def advance(state: Descent) -> Descent:
         here, jacobian = state.last.iterate, at.jacobian
         if not problem.linear:
-            jacobian = problem.derivatives.jacobian(problem, here.inner)
+            jacobian = problem.jacobian(here.inner)
         offset, y = here.x - phi.x, phi.penalties * here.excess
         gradient = here.gradient + phi.ridge * offset + jacobian.rmatvec(y)
         residuals, active = phi.residuals(here.excess), phi.active(here.shifted)
@@ -185,7 +185,7 @@ def _step(
 ) -> Taken:
     """One step from `last`. `radius` is a long move of each variable."""
     problem, here = phi.problem, last.iterate
-    hessian = problem.derivatives.hessian(problem, here.inner, phi.penalties * here.excess)
+    hessian = problem.hessian(here.inner, phi.penalties * here.excess)
     at = Linearization(here.x, here.loss, here.gradient, here.outputs, jacobian, hessian)
     weights = jnp.where(phi.active(here.shifted), phi.penalties, 0)
     terms = phi.term_hessian(here.shifted, jacobian)

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core.rows import take
-from constrax.solver.methods.first_order.blocks import ROWS, Block
-from constrax.solver.methods.first_order.periods import PERIOD, Reached, SparseRows, over
+from constrax._linalg.blocks import ROWS, Block
+from constrax._linalg.precision import over
+from constrax.solver.methods.first_order.periods import PERIOD, Reached, SparseRows
 from constrax.solver.model.outcome import Limits, Outcome
 from constrax.solver.model.problem import Problem
 

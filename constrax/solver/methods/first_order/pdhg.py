@@ -14,8 +14,9 @@ import jax.numpy as jnp
 
 from constrax._core import trees
 from constrax._core.types import PyTree
-from constrax.solver.methods.first_order.blocks import Block
-from constrax.solver.methods.first_order.periods import PERIOD, Reached, SparseRows, over
+from constrax._linalg.blocks import Block
+from constrax._linalg.precision import over
+from constrax.solver.methods.first_order.periods import PERIOD, Reached, SparseRows
 from constrax.solver.model.outcome import Limits, Outcome
 from constrax.solver.model.problem import Problem
 

@@ -1,17 +1,17 @@
 """What the first-order methods share: their rows in blocks, and their stopping rule."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
 from constrax._core import trees
-from constrax.constraints.grids import Listed
-from constrax.solver.methods.first_order.blocks import Block, Blocks, Entrywise
+from constrax._linalg.blocks import Block, Blocks, Entrywise
+from constrax._linalg.precision import ratio, rounding
+from constrax.constraints.grids import Indexed, Listed
 from constrax.solver.methods.first_order.separable import Separable
 from constrax.solver.model.outcome import Claim, Limits, Outcome
-from constrax.solver.model.precision import ratio, rounding
 from constrax.solver.model.problem import Problem
 from constrax.solver.verdict import kkt
 
@@ -68,7 +68,13 @@ class SparseRows(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, start: Outcome, tol: jax.Array) -> "SparseRows":
         """From a problem whose constraints are all chosen rows of affine grids."""
-        rows = [Blocks.of(cast(Listed, family), problem.like) for family in problem.smooth]
+
+        def block(grid: Indexed, indices: jax.Array) -> Block:
+            linear: Any = Listed(grid, indices).as_linear(problem.like)
+            return Block(linear.matrix.columns.T, linear.matrix.entries.T, linear.upper)
+
+        families = cast(tuple[Listed, ...], problem.smooth)
+        rows = [Blocks.of(f.indices, functools.partial(block, f.grid)) for f in families]
         norms = [r.each(lambda block: jnp.sqrt(sum(block.entries**2))) for r in rows]
         extent = rounding(tol) / tol * jnp.max(jnp.abs(start.x - problem.target))
         return cls(Separable.of(problem), rows, norms, tol, extent)
@@ -120,8 +126,3 @@ class SparseRows(NamedTuple):
         """The gradient of the Lagrangian, and where the box takes it up."""
         residual = self.loss.curvature * x + self.loss.slope + adjoint
         return residual, jnp.where(residual > 0, x <= self.loss.lower, x >= self.loss.upper)
-
-
-def over(amount: jax.Array | float, size: jax.Array) -> jax.Array:
-    """amount / size, and 0 where the size is."""
-    return jnp.where(size > 0, amount / size, 0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax._linalg.operators import probe
-from constrax.solver.model.precision import rounding
+from constrax._linalg.precision import rounding
 from constrax.solver.model.problem import Problem
 
 # The gradient is compared at random points of these sizes. A loss that passes by chance costs only

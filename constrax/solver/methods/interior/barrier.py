@@ -10,12 +10,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from constrax._linalg.precision import rounding
 from constrax._linalg.tallies import tally
 from constrax.solver.methods.interior import line_search
 from constrax.solver.methods.interior.context import Context, Path, Scales
 from constrax.solver.methods.interior.directions import Iterate, Sides, step_lengths
 from constrax.solver.methods.interior.line_search import Merit
-from constrax.solver.model.precision import rounding
 
 # The paper's constants. μ is measured in the objective's change over a typical move.
 _FIRST_MU = 0.1  # μ₀

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from constrax._linalg.precision import horizon, rounding
 from constrax.solver.methods import monitor, restarts
 from constrax.solver.methods.interior import steps
 from constrax.solver.methods.interior.context import Context, Path
 from constrax.solver.methods.interior.directions import Iterate, Sides, net, signed
 from constrax.solver.methods.monitor import Run
 from constrax.solver.model.outcome import Limits, Outcome
-from constrax.solver.model.precision import horizon, rounding
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.scaling import Scaling
 from constrax.solver.verdict import kkt

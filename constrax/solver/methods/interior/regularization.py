@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from constrax._linalg.precision import rounding
 from constrax._linalg.tallies import tally
-from constrax.solver.model.precision import rounding
 from constrax.solver.model.problem import Storage
 
 # The weights are these powers of the rounding error. At the first, their product is that error,
@@ -23,27 +23,12 @@ _HINDRANCE = 1e-2
 _FALL, _PRIMAL_RISE, _DUAL_RISE = 0.1, 10, 100
 
 
-class Effect(NamedTuple):
-    """What a proximal term did to a step, over the variables or over the sides.
-
-    Attributes:
-        step: The change of x, or of z.
-        left: The part of the residual that the term kept the step from removing.
-        residual: Before the step.
-        scales: By which residuals are divided to compare them.
-    """
-
-    step: jax.Array
-    left: jax.Array
-    residual: jax.Array
-    scales: jax.Array
-
-    def hinders(self, gap: jax.Array) -> jax.Array:
-        left, before, work = tally(
-            peaks=[self.left / self.scales, self.residual / self.scales],
-            sums=[self.left * self.step],
-        )
-        return (left > _HINDRANCE * before) & (work > _HINDRANCE * gap)
+def hinders(
+    step: jax.Array, left: jax.Array, residual: jax.Array, scales: jax.Array, gap: jax.Array
+) -> jax.Array:
+    """Whether a proximal term held back a step of x or of z, and so `left` much of the residual."""
+    left, before, work = tally(peaks=[left / scales, residual / scales], sums=[left * step])
+    return (left > _HINDRANCE * before) & (work > _HINDRANCE * gap)
 
 
 class Regularization(NamedTuple):

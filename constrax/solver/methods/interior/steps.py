@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from constrax._linalg.operators import finite
+from constrax._linalg.precision import positive_or, rounding
 from constrax._linalg.tallies import tally
 from constrax.solver.methods import newton
 from constrax.solver.methods.interior import barrier, directions, predictor_corrector
 from constrax.solver.methods.interior.context import Context, Path, Scales
 from constrax.solver.methods.interior.directions import Iterate, Sides, both
-from constrax.solver.methods.interior.regularization import Effect
-from constrax.solver.model.precision import positive_or, rounding
+from constrax.solver.methods.interior.regularization import hinders
 
 # A non-linear problem starts with slacks of at least this share of their scale. A quadratic one
 # starts at the whole scale, since its steps are best from far inside.
@@ -48,8 +48,8 @@ def take(context: Context, sides: Sides, point: Iterate, path: Path) -> tuple[It
     residuals = sides.residuals(at.outputs, point.slacks)
     (gap,) = tally(sums=[sides.products(point)])
     gap = jnp.where(gap < tol * found.sizes.objective, 0, gap)
-    lower_primal = Effect(dx, primal * metric * dx, found.gradient, 1 / scaling.units).hinders(gap)
-    lower_dual = Effect(dz, dual_ridge * dz, residuals, scales.slacks).hinders(gap)
+    lower_primal = hinders(dx, primal * metric * dx, found.gradient, 1 / scaling.units, gap)
+    lower_dual = hinders(dz, dual_ridge * dz, residuals, scales.slacks, gap)
     lower_dual &= found.infeasibility > _NEGLIGIBLE * tol
     path = path._replace(
         steps=path.steps + 1,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core.reductions import dot
-from constrax.solver.derivatives.system import Saddle
+from constrax._linalg.saddle.system import Saddle
 
 # Each pass of Ruiz's equilibration halves the exponent of an imbalance: 10³⁰ ends near 1.
 _BALANCING_PASSES = 8

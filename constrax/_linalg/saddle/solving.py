@@ -9,9 +9,9 @@ from constrax._core.control import anyone, run_if
 from constrax._linalg import minres
 from constrax._linalg.minres import length
 from constrax._linalg.operators import LinearMap
-from constrax.solver.derivatives import dense
-from constrax.solver.derivatives.dense import Pair
-from constrax.solver.derivatives.system import Saddle
+from constrax._linalg.saddle import dense
+from constrax._linalg.saddle.dense import Pair
+from constrax._linalg.saddle.system import Saddle
 
 # Up to this order a decomposition takes some milliseconds, and is tried first.
 _SMALL_ORDER = 400

@@ -1,6 +1,5 @@
 """A family on a region as a stored one: a pool of its points, which searches renew."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
@@ -8,14 +7,15 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from constrax._core import trees
+from constrax._core import selection, trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints
 from constrax.constraints.regions.family import AtPoints, ForAll
 from constrax.constraints.regions.geometry import Region
+from constrax.constraints.regions.peaks import Peaks
 from constrax.constraints.regions.search import Climbers, by_row
-from constrax.solver.model.problem import Problem
+from constrax.result import PointMultipliers
 
 Points: TypeAlias = tuple[tuple[jax.Array, jax.Array], ...]
 """The points and the outputs of each pool of a problem."""
@@ -25,13 +25,24 @@ Points: TypeAlias = tuple[tuple[jax.Array, jax.Array], ...]
 _SAME_PEAK = 10
 
 
-def first(whole: ForAll, params: PyTree, held: int) -> AtPoints:
-    """Random points: room for `held` rows of a working set, and for all that a search brings."""
-    size = whole.size(params)
+def first(
+    whole: ForAll, params: PyTree, held: int, given: PointMultipliers
+) -> tuple[AtPoints, jax.Array]:
+    """A pool and its multipliers, with room for `held` rows and for all that a search brings.
+
+    It begins with the given points, moved into the region, which may have changed. The others are
+    random.
+    """
+    size, dtype = whole.size(params), trees.working_dtype(params)
     each = -(-held // size) + whole.starts_each(params)
-    like = jnp.zeros((size * each, whole.region.dimension), trees.working_dtype(params))
+    points = spare(whole.region, jnp.zeros((size * each, whole.region.dimension), dtype))
     outputs = jnp.repeat(jnp.arange(size, dtype=jnp.int32), each)
-    return AtPoints(whole, spare(whole.region, like), outputs)
+    count = min(len(given.values), held)
+    places = jnp.argsort(-jnp.abs(given.values))[:count]
+    known = jax.vmap(whole.region.project)(jax.vmap(trees.flat)(given.points)[places])
+    points = points.at[:count].set(jax.lax.stop_gradient(known).astype(dtype))
+    pool = AtPoints(whole, points, outputs.at[:count].set(given.outputs[places]))
+    return pool, jnp.zeros(len(outputs), dtype).at[:count].set(given.values[places])
 
 
 def of(tree: PyTree) -> list[AtPoints]:
@@ -56,14 +67,6 @@ def moved(tree: PyTree, points: Points) -> PyTree:
     return replaced(tree, [AtPoints(pool.whole, *place) for pool, place in pairs])
 
 
-def at(problem: Problem, points: Points) -> Problem:
-    """The problem with its pools at these points."""
-    if not points:
-        return problem
-    members = dataclasses.replace(problem.members, whole=moved(problem.members.whole, points))
-    return dataclasses.replace(problem, smooth=moved(problem.smooth, points), members=members)
-
-
 def places_among(
     families: Sequence[Constraints], params: PyTree
 ) -> Iterator[tuple[AtPoints, slice]]:
@@ -74,16 +77,10 @@ def places_among(
             yield family, slice(start, stop)
 
 
-def searched(problem: Problem, x: jax.Array, y: jax.Array) -> tuple[Problem, jax.Array]:
-    """The problem after a search of each region at x, and y with 0 for the rows that gave way."""
-    points, y = renewed(problem.smooth, problem.tree(x), y)
-    return at(problem, points), y
-
-
 def renewed(
     families: Sequence[Constraints], params: PyTree, y: jax.Array
 ) -> tuple[Points, jax.Array]:
-    """The same of some families, which gives the points of their pools."""
+    """The points of the pools after a search of each, and y with 0 for the rows that gave way."""
     new: list[AtPoints] = []
     for pool, place in places_among(families, params):
         found = pool.whole.searched(params)
@@ -101,6 +98,31 @@ def refilled(
     places = jnp.argsort(jnp.abs(y), stable=True)[: len(points)]
     new = pool.points.at[places].set(points), pool.outputs.at[places].set(found.outputs)
     return AtPoints(pool.whole, *new), y.at[places].set(0)
+
+
+def followed(
+    pool: AtPoints, params: PyTree, found: Climbers, worth: jax.Array, near: jax.Array
+) -> tuple[AtPoints, jax.Array, Peaks, jax.Array]:
+    """The pool with one row on each peak that binds, in place of those near it.
+
+    Also which of the maxima are still to be added, the peaks, and their multipliers.
+    """
+    region, count = pool.whole.region, len(pool.outputs) - len(found.outputs)
+    is_new = is_distinct(region, found, pool.whole.starts_each(params))
+    held = selection.top(jnp.log(worth), count)
+    points, outputs, worth = pool.points[held], pool.outputs[held], worth[held]
+
+    is_kin = (outputs[:, None] == found.outputs[None]) & is_new[None]
+    apart = jnp.where(is_kin, distances(region, points, found.points), jnp.inf)
+    nearest, gaps = jnp.argmin(apart, axis=1), jnp.min(apart, axis=1)
+    peaks = Peaks.of(pool.whole, params, found.chosen(nearest))
+    is_near = peaks.is_regular & (worth > 0) & (gaps <= near)
+    # The rows come by their worth, so the first that is near a peak has the largest multiplier.
+    order = jnp.arange(count)
+    firsts = jnp.full(len(is_new), count).at[nearest].min(jnp.where(is_near, order, count))
+    targets = by_row(firsts[nearest] == order, peaks.tops(params), spare(region, points))
+    pool = pool._replace(points=pool.points.at[held].set(by_row(is_near, targets, points)))
+    return pool, is_new & (firsts == count), peaks, worth
 
 
 def spare(region: Region, like: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The symmetric linear system that a derivative solves, as products:
+"""The linear system behind the derivative of a constrained minimum, as products:
 
     [ H   Bᵀ ] [ dx ]
     [ B  −C  ] [ v  ],      B = E W J,   C = E D diag(softness),   E = I − D.

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from constrax._core.rows import take
-from constrax._core.types import PyTree
-from constrax.constraints.grids import Listed
 
 T = TypeVar("T")
 Entrywise: TypeAlias = Callable[[jax.Array], jax.Array]
@@ -29,13 +27,6 @@ class Block(NamedTuple):
     columns: jax.Array
     entries: jax.Array
     upper: jax.Array
-
-    @classmethod
-    def of(cls, listed: Listed, like: PyTree) -> "Block":
-        """From affine rows."""
-        origin = jax.tree.map(jnp.zeros_like, like)
-        columns, entries = listed.sparse_gradients(origin)
-        return cls(columns.T, entries.T, -listed.evaluate(origin).output)
 
     def matvec(self, x: jax.Array) -> jax.Array:
         """A x."""
@@ -63,17 +54,17 @@ class Blocks(NamedTuple):
     used: jax.Array
 
     @classmethod
-    def of(cls, listed: Listed, like: PyTree) -> "Blocks":
-        """From affine rows, whose slots are a multiple of `ROWS` with the empty ones last."""
-        used = (jnp.sum(listed.indices[:, 0] >= 0, dtype=jnp.int32) + ROWS - 1) // ROWS
+    def of(cls, indices: jax.Array, block_of: Callable[[jax.Array], Block]) -> "Blocks":
+        """From each slot's indices. The slots are a multiple of `ROWS`, and the last may be −1."""
+        used = (jnp.sum(indices[:, 0] >= 0, dtype=jnp.int32) + ROWS - 1) // ROWS
 
         def one(b: jax.Array) -> Block:
-            return Block.of(listed._replace(indices=_dealt(listed.indices, b, used)), like)
+            return block_of(_dealt(indices, b, used))
 
         def fill(b: jax.Array, blocks: Block) -> Block:
             return jax.tree.map(lambda old, new: old.at[b].set(new), blocks, one(b))
 
-        shapes = jax.eval_shape(jax.vmap(one), jnp.arange(len(listed.indices) // ROWS))
+        shapes = jax.eval_shape(jax.vmap(one), jnp.arange(len(indices) // ROWS))
         empty = jax.tree.map(jnp.zeros_like, shapes)
         return cls(jax.lax.fori_loop(jnp.int32(0), used, fill, empty), used)
 

@@ -1,4 +1,4 @@
-"""Writing a polyhedral domain as bounds and linear rows, which an interior-point method can use."""
+"""A polyhedral set as bounds and linear rows, which an interior-point method can use."""
 
 from collections.abc import Callable
 from typing import NamedTuple

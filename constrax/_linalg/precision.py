@@ -35,6 +35,11 @@ def ratio(amount: jax.Array, size: jax.Array) -> jax.Array:
     return jnp.where(amount == 0, 0, amount / size)
 
 
+def over(amount: jax.Array | float, size: jax.Array) -> jax.Array:
+    """amount / size, and 0 where the size is."""
+    return jnp.where(size > 0, amount / size, 0)
+
+
 def positive_or(value: jax.Array, otherwise: jax.Array | float) -> jax.Array:
     """The value where it is positive and finite."""
     return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)

@@ -1,204 +1,22 @@
-"""What the drivers return."""
+"""`Result`, and how it prints."""
 
-import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import checks, display
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree
-
-
-class Status(enum.IntEnum):
-    """How a driver ended. `result.status` is an integer array that compares equal to a member."""
-
-    CONVERGED = 0
-    FINISHED = 1
-    MAX_STEPS = 2
-    INFEASIBLE = 3
-    UNBOUNDED = 4
-    DIVERGED = 5
-    STOPPED = 6
-    OUT_OF_DATA = 7
-    TIME_LIMIT = 8
-    INTERRUPTED = 9
-
-    @property
-    def advice(self) -> str:
-        """What the status means, and what to try."""
-        return _ADVICE[self]
-
-
-_ADVICE = {
-    Status.CONVERGED: "The optimality conditions hold to tol on all constraints.",
-    Status.FINISHED: "All steps were taken, which says nothing of accuracy.",
-    Status.MAX_STEPS: "The answer is not accurate to tol. Raise max_steps or loosen tol.",
-    Status.INFEASIBLE: "The constraints contradict each other; large multipliers show which.",
-    Status.UNBOUNDED: "The loss falls without end on the feasible set. Add bounds or a domain.",
-    Status.DIVERGED: "Values stopped being finite; print the result to see which, and when.",
-    Status.STOPPED: "The condition stop_when held.",
-    Status.OUT_OF_DATA: (
-        "The data ended before all steps were taken. Repeat it, or resume with more."
-    ),
-    Status.TIME_LIMIT: "The time ran out; this is the best point so far. Raise time_limit.",
-    Status.INTERRUPTED: "Ctrl-C or an error cut the run short. Resume it from params and state.",
-}
-
+from constrax.result.codes import Method, Status, is_single, names_of
+from constrax.result.divergence import Divergence
+from constrax.result.multipliers import multiplier_values
 
 _KINK_ADVICE = (
     "The loss or a constraint uses abs, a maximum, a root or a norm. If the answer lies on its "
     "kink, the problem is not smooth: state a limit with constraints.norm_bound(...).on(...) or "
     "constraints.cvar, and a penalty with prox=."
 )
-
-
-class Method(enum.IntEnum):
-    """Which method of the solver found an answer."""
-
-    CLOSED_FORM = 0
-    INTERIOR_POINT = 1
-    AUGMENTED_LAGRANGIAN = 2
-    ACTIVE_SET = 3
-    DUAL_GRADIENT = 4
-    ADMM = 5
-    HILDRETH = 6
-    PDHG = 7
-    PIQP = 8
-
-
-class Cause(enum.IntEnum):
-    """What was not finite. Of several, a loop reports the greatest."""
-
-    NONE = 0
-    STATE = 1
-    PARAMETERS = 2
-    DERIVATIVES = 3
-    CONSTRAINT = 4
-    LOSS = 5
-    DATA = 6
-
-
-_SUBJECTS = {
-    Cause.STATE: "The optimizer's state was",
-    Cause.PARAMETERS: "The parameters were",
-    Cause.DERIVATIVES: "A gradient was",
-    Cause.CONSTRAINT: "Constraint {} was",
-    Cause.LOSS: "The loss was",
-    Cause.DATA: "The loss and some of the data were",
-}
-_BAD_STEP = (
-    "Lower the learning rate or the penalty, look for a constraint or a gradient that is NaN, and "
-    "check that each traced setting is in range in its dtype."
-)
-_REMEDIES = {
-    "run": {
-        Cause.STATE: _BAD_STEP,
-        Cause.PARAMETERS: _BAD_STEP,
-        Cause.DERIVATIVES: "It is that of the loss: look for a root or a norm at 0.",
-        Cause.CONSTRAINT: (
-            "Look for a logarithm or a root outside its domain, or a mean over a group that the "
-            "batch lacks; if the parameters are huge, lower the learning rate or the penalty."
-        ),
-        Cause.LOSS: "Lower the learning rate or the penalty, or keep the loss defined by a domain.",
-        Cause.DATA: "Remove or fill the entries that are NaN or infinite.",
-    },
-    "solver": {Cause.PARAMETERS: "Look for NaN or infinity in params and in the sets."}
-    | dict.fromkeys(
-        (Cause.DERIVATIVES, Cause.CONSTRAINT, Cause.LOSS),
-        "Start where the loss, the constraints and their derivatives are finite, which a root or a "
-        "norm at 0 is not, and look for NaN in the data.",
-    ),
-    "svm": dict.fromkeys(
-        (Cause.PARAMETERS, Cause.LOSS),
-        "Scale the features down, or raise operator_norm (SASC) or regularization (Pegasos).",
-    ),
-}
-
-
-class Divergence(Node):
-    """Why a status is `DIVERGED`. It prints as a sentence.
-
-    Attributes:
-        cause: A `Cause` as an int32 array; `NONE` under any other status.
-        step: The step at which it was seen.
-        constraint: The index of the first constraint that was not finite, or −1.
-    """
-
-    cause: jax.Array
-    step: jax.Array
-    constraint: jax.Array
-    driver: str = static()
-
-    @classmethod
-    def of(cls, cause: jax.Array, step: jax.Array, driver: str) -> "Divergence":
-        """One that blames no constraint."""
-        return cls(cause, step, jnp.full_like(cause, -1), driver)
-
-    def __str__(self) -> str:
-        if not _is_single(self.cause):
-            return repr(self)
-        if (cause := Cause(int(self.cause))) is Cause.NONE:
-            return "All values were finite."
-        # The sparse loops look at their values only after a block of steps.
-        when = f"{'by' if self.driver == 'svm' else 'at'} step {int(self.step)}"
-        kept = "" if self.driver == "solver" else "; this is the last finite result"
-        subject = _SUBJECTS[cause].format(int(self.constraint))
-        return f"{subject} not finite {when}{kept}. {_REMEDIES[self.driver][cause]}"
-
-
-class IndexedMultipliers(NamedTuple):
-    """The multipliers of `constraints.indexed`. Those that are not listed are 0.
-
-    Under `jit` the arrays have a fixed length, and entries whose value is 0 are padding.
-
-    Attributes:
-        indices: Of shape (rows, axes of the grid).
-        values: One for each row.
-    """
-
-    indices: jax.Array
-    values: jax.Array
-
-
-class PointMultipliers(NamedTuple):
-    """The multipliers of `constraints.for_all`. Those of all other points are 0.
-
-    Under `jit` the arrays have a fixed length, and entries whose value is 0 are padding.
-
-    Attributes:
-        points: Shaped as the constraint's function takes them, along a first axis.
-        outputs: Which of that function's numbers each belongs to, counted as they are laid flat.
-        values: One for each point.
-    """
-
-    points: PyTree
-    outputs: jax.Array
-    values: jax.Array
-
-
-def is_listed(node: Any) -> bool:
-    """Whether a node is the multipliers of some of a family's rows, with which those are."""
-    return isinstance(node, IndexedMultipliers | PointMultipliers)
-
-
-def trimmed(multipliers: PyTree) -> PyTree:
-    """Without the zeros among listed multipliers, if it is known where they are."""
-
-    def trim(node: Any) -> Any:
-        if not is_listed(node) or checks.is_traced(node) or node.values.ndim != 1:
-            return node
-        node = jax.device_get(node)
-        return jax.device_put(jax.tree.map(lambda field: field[node.values != 0], node))
-
-    return jax.tree.map(trim, multipliers, is_leaf=is_listed)
-
-
-def multiplier_values(multipliers: PyTree) -> list[jax.Array]:
-    """The arrays of values among the multipliers of some families, without indices or points."""
-    return [x.values if is_listed(x) else x for x in jax.tree.leaves(multipliers, is_listed)]
 
 
 class Result(Node):
@@ -262,12 +80,12 @@ class Result(Node):
     @property
     def status_name(self) -> Any:
         """The name of the status, such as "FINISHED"; for many results, an array of them."""
-        return _names(Status, self.status)
+        return names_of(Status, self.status)
 
     @property
     def method_name(self) -> Any:
         """The name of `method`, such as "INTERIOR_POINT"; None if the driver has no choice."""
-        return None if self.method is None else _names(Method, self.method)
+        return None if self.method is None else names_of(Method, self.method)
 
     def plot(self, *names: str) -> Any:
         """Draws the history against the steps, and returns the figure. It needs matplotlib.
@@ -277,7 +95,7 @@ class Result(Node):
         """
         if not self.history:
             raise ValueError("this result has no history; run and the sparse SVM loops record one")
-        if not _is_single(self.status):
+        if not is_single(self.status):
             raise ValueError("plot draws one run; pick it first, as SweepResult.result does")
         return display.plot(self.history, names)
 
@@ -293,7 +111,7 @@ class Result(Node):
         return display.as_text(self._verdicts(), self._figures())
 
     def _repr_html_(self) -> str | None:
-        if checks.is_traced(self) or not _is_single(self.status):
+        if checks.is_traced(self) or not is_single(self.status):
             return None
         return display.as_html(self._verdicts(), self._figures())
 
@@ -357,13 +175,3 @@ class Result(Node):
             f"Progress stopped short of tol, which may be more than {dtype} can give. Loosen tol,"
             f"{wider} or check that the loss and the constraints are smooth."
         )
-
-
-def _names(kind: type[enum.IntEnum], codes: jax.Array) -> Any:
-    names = np.array([member.name for member in kind])[np.asarray(codes)]
-    return names if names.ndim else str(names)
-
-
-def _is_single(code: Any) -> bool:
-    """Whether a status or a cause is one known number."""
-    return isinstance(code, jax.Array | np.ndarray) and not checks.is_traced(code) and not code.ndim
