@@ -96,9 +96,13 @@ class Forward:
 
     def _linear(self, block: Block, matrix: Matrix, x: Enclosure) -> Line:
         slopes = matrix.weights @ x.slopes.reshape(len(x.slopes), -1)
-        rounding = self.rounding * (matrix.magnitudes @ x.size) + TINY
+        terms, (lower, upper) = matrix.magnitudes @ x.size, matrix.range(x)
+        if np.any(terms > block.limit):
+            # Terms that cancel may still overflow on the way.
+            lower = np.where(matrix.magnitudes @ x.reach(np.zeros(())) > block.limit, np.nan, lower)
+        rounding = self.rounding * terms + TINY
         form = matrix.weights @ x.centre, slopes.reshape(-1, *x.slopes.shape[1:])
-        self._store(block, *matrix.range(x), *form, matrix.magnitudes @ x.error + rounding)
+        self._store(block, lower, upper, *form, matrix.magnitudes @ x.error + rounding)
         return Line([], np.zeros(()), np.where(np.isnan(rounding), np.inf, rounding))
 
     def _elementwise(self, block: Block, rule: Relaxation, operands: list[Enclosure]) -> Line:

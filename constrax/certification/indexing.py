@@ -47,6 +47,8 @@ def _scattered(call: Call) -> tuple[Array, Array, Array]:
 
 
 def _scatter(call: Call) -> Array:
+    if call.params["update_jaxpr"] is not None:
+        raise UnsupportedError("scatter with a function")
     x, updates, places = _scattered(call)
     if len(np.unique(places)) < len(places):
         raise UnsupportedError("scatter with a repeated index")

@@ -1,5 +1,6 @@
 """Several families as one."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Sequence
@@ -33,9 +34,12 @@ def concatenate(*families: Constraints, **named: Constraints) -> Constraints:
     if len(members) == 1 and not named:
         return members[0]
     joined = Concatenation(members, (*(None for _ in families), *named) if named else ())
-    names = [name for name in names_of(joined) if name is not None]
-    if repeated := {name for name in names if names.count(name) > 1}:
-        raise ValueError(f"two families are called {min(repeated)!r}; rename one")
+    names = labels(names_of(joined))
+    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+        raise ValueError(
+            f"two families are called {repeated[0]!r}; rename one. One without a name is called by "
+            "its place"
+        )
     return joined
 
 

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import checks
@@ -63,10 +64,14 @@ def audit(
     for (label, member), name in zip(members.items(), names_of(family), strict=True):
         _warn_if_held_out(member, data)
         statement = member.statement
-        predicted = _predicted(statement.predictor, params, data)
-        if not (size := predicted.shape[1]):
-            raise ValueError("data has no rows")
-        examples = Examples.of(statement, statement.census(predicted, data), max_weight)
+        scores = statement.predictor.score(params, data)
+        scores = scores if isinstance(scores, jax.Array) else checks.numeric("the scores", scores)
+        # A NumPy model's float64 must not be rounded, which could change a sign, a class or a mean.
+        with jax.enable_x64(np.float64 in (scores.dtype, jnp.result_type(float))):
+            predicted = _predicted(statement.predictor, scores)
+            if not (size := predicted.shape[1]):
+                raise ValueError("data has no rows")
+            examples = Examples.of(statement, statement.census(predicted, data), max_weight)
         titles = statement.titles
         if name is not None and len(titles) == 1:
             titles = (name,)
@@ -96,10 +101,8 @@ def _finding(
     )
 
 
-def _predicted(predictor: Predictor, params: Any, data: Any) -> jax.Array:
+def _predicted(predictor: Predictor, found: Any) -> jax.Array:
     """As in training, but that a model may give its predictions or counts in place of scores."""
-    found = predictor.score(params, data)
-    found = found if isinstance(found, jax.Array) else checks.numeric("the scores", found)
     if isinstance(predictor, Multiclass) and found.ndim == 1 and found.dtype.kind in "iu":
         return predictor.marked("score", found, len(found))
     if type(predictor) is Binary and found.size:

@@ -88,6 +88,19 @@ def test_an_overflow_of_float32_is_not_proved_absent():
     assert cx.certify(below(peak), 200.0).value == math.inf
 
 
+def test_nor_is_one_of_terms_that_cancel():
+    def spike(t):
+        total = jnp.abs(jnp.stack([t, t]) @ np.float32([3e38, -3e38])) * 1e-30
+        return jnp.where(jnp.abs(t - 1.46273) < 1e-6, total, 0.0)
+
+    assert not cx.certify(below(spike, cx.sets.box(0, 2)), 0.5, max_boxes=2000).proved
+
+
+def test_a_name_cannot_hide_a_member_that_has_none():
+    with pytest.raises(ValueError, match="called '0'"):
+        cx.constraints.concatenate(below(arch), **{"0": below(jnp.sin)})
+
+
 def test_a_constant_counts_as_float32_stores_it():
     """Stored, 0.1 is above the real 0.1."""
     point = cx.sets.box(0.1, 0.1)
@@ -247,6 +260,7 @@ def through_memory(t):
         (lambda t: (t > 0.5).astype(int) * 2**30 * 4, "mul of int32"),
         (lambda t: jnp.arange(3.0)[jnp.argmax(jnp.stack([t, 1 - t]))], "argmax"),
         (lambda t: jnp.zeros(2).at[np.array([0, 0])].set(jnp.stack([t, -t])), "repeated index"),
+        (lambda t: jax.lax.stop_gradient(t)[None].at[0].apply(jnp.exp), "scatter with a function"),
         (lambda t: jnp.abs(t * 1j), "complex"),
         (through_memory, "mutable array"),
     ],

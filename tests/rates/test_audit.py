@@ -178,3 +178,12 @@ def test_probabilities_and_the_rows_that_steered_training_are_pointed_out():
         rates.audit(PLAIN, 0.0, DATA | {"score": rng.random(N)})
     with pytest.warns(UserWarning, match="no guarantee"):
         rates.audit(rates.on_new_data(PLAIN, DATA), 0.0, DATA)
+
+
+def test_a_models_float64_is_not_rounded():
+    tiny = np.tile([1e-60, -1e-60], 500)
+    positives = rates.positive_rate(lambda _, scores: scores, at_most=0.05)
+    assert rates.audit(positives, None, tiny).rows[0].estimate == 0.5
+    start = 1.7e9
+    times = rates.mean(lambda _, t: t, at_most=start, within=(start - 128, start + 128))
+    assert rates.audit(times, None, start + np.tile([60.0] * 9 + [-70.0], 200)).verdict == "fails"
