@@ -108,7 +108,7 @@ def noisy_bowl(count):
     return points, np.sum(points**2, axis=1) + 0.3 * rng.normal(size=count)
 
 
-def convex_fit(points, readings):
+def convex_fit(points, readings, **options):
     x, y = jnp.asarray(points), jnp.asarray(readings)
 
     def tangent_below(fit, i, j):
@@ -118,7 +118,8 @@ def convex_fit(points, readings):
         return jnp.mean((fit["value"] - y) ** 2)
 
     start = {"value": jnp.zeros_like(y), "slope": jnp.zeros_like(x)}
-    return cx.minimize(loss, start, cx.constraints.indexed(tangent_below, (len(y), len(y))))
+    tangents = cx.constraints.indexed(tangent_below, (len(y), len(y)))
+    return cx.minimize(loss, start, tangents, **options)
 
 
 def convex_fit_by_cvxpy(points, readings):

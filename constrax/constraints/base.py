@@ -45,7 +45,8 @@ class Rows(NamedTuple):
         lower, upper = self.bounds()
         if self.lower is None or self.upper is None:
             return self.output - upper if self.lower is None else lower - self.output
-        return jnp.where(self.side() < 0, lower - self.output, self.output - upper)
+        is_lower = (self.side() < 0) | jnp.isnan(lower)
+        return jnp.where(is_lower, lower - self.output, self.output - upper)
 
 
 class Constraints(Node):
@@ -169,6 +170,10 @@ class Constraints(Node):
         """A set with a closed-form projection that holds `image` exactly at feasible points."""
         return self.as_set()
 
+    def loosened(self, amount: Scalar) -> "Constraints | None":
+        """A cone with its values lowered by an amount, as a cone again; None of other families."""
+        return None
+
     def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
         """The multipliers that produce a vector normal to `as_cone()` at `point`."""
         raise NotImplementedError
@@ -258,6 +263,10 @@ class OnPart(Wrapper):
 
     def as_cone(self) -> Set | None:
         return self.family.as_cone()
+
+    def loosened(self, amount: Scalar) -> Constraints | None:
+        inner = self.family.loosened(amount)
+        return None if inner is None else self._replace(family=inner)
 
     def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
         return self.family.multipliers(self._inner(point), self._inner(normal))

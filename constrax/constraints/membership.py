@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from constrax import sets
 from constrax._core import checks, reductions
 from constrax._core.maps import AffineMaps, affine_maps
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints, Rows
 from constrax.sets import Set
 
@@ -35,17 +36,22 @@ def in_set(A: Any, target: Set, *, offset: Any = None) -> Constraints:
 
 
 class EachRow(Set):
-    """The matrices whose rows lie in a set."""
+    """The matrices whose rows lie in a set, or within a `margin` of it."""
 
     target: Set
+    margin: Scalar | None
 
     def project(self, x: PyTree) -> PyTree:
-        return jax.vmap(self.target.project)(x)
+        nearest = jax.vmap(self.target.project)(x)
+        if self.margin is None:
+            return nearest
+        return nearest + sets.l2_ball(self.margin, axis=1).project(x - nearest)
 
 
 class InSet(Constraints):
     maps: AffineMaps
     target: Set
+    margin: Scalar | None = None
 
     def size(self, params: PyTree) -> int:
         return self.maps.count
@@ -54,19 +60,23 @@ class InSet(Constraints):
         images = self.maps.apply(params)
         # The nearest point does not move to first order in the direction that matters.
         nearest = jax.vmap(self.target.project)(jax.lax.stop_gradient(images))
-        return Rows(reductions.norm(images - jax.lax.stop_gradient(nearest)))
+        distances = reductions.norm(images - jax.lax.stop_gradient(nearest))
+        return Rows(distances, None, 0.0 if self.margin is None else self.margin)
 
     def image(self, params: PyTree) -> PyTree:
         return self.maps.apply(params)
 
     def as_cone(self) -> Set:
-        return EachRow(self.target)
+        return EachRow(self.target, self.margin)
+
+    def loosened(self, amount: Scalar) -> Constraints:
+        return self._replace(margin=amount if self.margin is None else self.margin + amount)
 
     def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
         return reductions.norm(normal)
 
     def subset(self, indices: jax.Array, params: PyTree) -> Constraints:
-        return InSet(self.maps.take(indices), self.target)
+        return self._replace(maps=self.maps.take(indices))
 
     def gradient_norms(self, params: PyTree) -> jax.Array:
         """The spectral norms, which bound the gradients wherever they are taken."""

@@ -16,7 +16,7 @@ from constrax.constraints.lattices import as_signs
 from constrax.constraints.regions.family import on_region
 from constrax.constraints.regions.geometry import Region
 from constrax.constraints.streams import streamed
-from constrax.sets import Set
+from constrax.sets import Set, spectral
 
 Model: TypeAlias = Callable[[PyTree, jax.Array], jax.Array]
 Inputs: TypeAlias = int | Sequence[int] | None
@@ -186,9 +186,6 @@ def _bends(
 ) -> jax.Array:
     x, other = row[0], row[1][chosen]
     outputs, here = _restricted(model, chosen, params, x), x[chosen]
-    hessians = jax.hessian(outputs)(here)
-    # An eigenvector has no derivative where eigenvalues repeat, and the eigenvalue needs none.
-    least = jnp.linalg.eigh(jax.lax.stop_gradient(hessians))[1][:, :, 0]
-    curvature = jnp.sum(least[:, :, None] * hessians * least[:, None, :], axis=(1, 2))
+    curvature = jax.vmap(spectral.least_eigenvalue)(jax.hessian(outputs)(here))
     value, rise = jax.jvp(outputs, (here,), (other - here,))
     return jnp.stack([-curvature, value + rise - outputs(other)], axis=1)

@@ -10,12 +10,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import checks, trees
+from constrax._core import checks, tiles, trees
 from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints
-from constrax.constraints.grids import Indexed, as_grid
-from constrax.constraints.regions.family import ForAll, as_for_all
+from constrax.constraints.grids import Indexed, Listed, as_grid
+from constrax.constraints.regions.family import ForAll, as_for_all, has_regions
+from constrax.constraints.unions import members_of
 from constrax.result import IndexedMultipliers, PointMultipliers, trimmed
+
+# Under `jit` all rows of a grid are held. So many take some hundreds of megabytes.
+_MOST_TRACED_ROWS = 2**22
+
+
+def is_unlisted(constraints: Constraints) -> bool:
+    """Whether any member is an indexed family, or is on a region."""
+    if not trees.find(constraints, lambda node: isinstance(node, Indexed | ForAll)):
+        return False
+    return has_regions(constraints) or any(map(as_grid, members_of(constraints)))
+
+
+def on_every_row(grid: Indexed, like: PyTree, given: IndexedMultipliers) -> tuple[Any, jax.Array]:
+    """All rows of a grid as a list, and a multiplier for each."""
+    if (size := grid.size(like)) > _MOST_TRACED_ROWS:
+        raise ValueError(
+            "under jit, vmap or grad, or beside a region, an indexed family is held whole, and "
+            f"its {size:,} constraints exceed the limit of 2**22; call this outside, where it "
+            "scans them"
+        )
+    indices = jnp.stack(tiles.digits(jnp.arange(size, dtype=jnp.int32), grid.shape), 1)
+    zeros = jnp.zeros(grid.shape, trees.working_dtype(like))
+    return Listed(grid, indices), zeros.at[tuple(given.indices.T)].add(given.values)
 
 
 def packed(shares: Sequence[Any], indices: dict[int, Any]) -> PyTree:

@@ -59,6 +59,9 @@ class NormBound(Constraints):
             return sets.linf_ball(self.radius)
         return (sets.l1_ball if self.order == 1 else sets.l2_ball)(self.radius, axis=self.axis)
 
+    def loosened(self, amount: Scalar) -> Constraints:
+        return self._replace(radius=self.radius + amount)
+
     def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
         return self._norms(normal, _DUAL[self.order])
 

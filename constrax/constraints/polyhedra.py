@@ -73,7 +73,7 @@ def _full(like: PyTree, value: float) -> PyTree:
 
 
 def _boxed(free: Polyhedron, bounds: tuple[PyTree, PyTree]) -> Polyhedron:
-    """The corners of a box, rounded inwards to the dtype."""
+    """The corners of a box, rounded inwards to the dtype; NaN if it is empty."""
     return Polyhedron(*(jax.tree.map(clip, corner, *bounds) for corner in free[:2]))
 
 

@@ -78,6 +78,9 @@ class Scheduled(Wrapper):
     def output_types(self, params: PyTree) -> PyTree:
         return self.family.output_types(params)
 
+    def loosened(self, amount: Scalar) -> Constraints | None:
+        return self.family.loosened(self.bound + amount)
+
     def warm_start(self, params: PyTree) -> PyTree:
         return Clock(jnp.zeros((), jnp.int32)), self.family.warm_start(params)
 

@@ -11,6 +11,7 @@ from constrax._core.node import static
 from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints, Rows
+from constrax.sets import spectral
 
 _STIR = 0.1
 _SEED = np.array([1, 2], np.uint32)
@@ -22,7 +23,8 @@ def min_eigenvalue(bound: Scalar, *, products: int = 12) -> Constraints:
     A constraint's value is `bound − λ_min` of the matrix's symmetric part. `values`, `violation`
     and the projection decompose the matrix. Inside an optimizer's step the least eigenpair is
     tracked with a few matrix-vector products instead; that estimate never exceeds the true
-    violation, and approaches it over the steps.
+    violation, and approaches it over the steps. `minimize` and `project` also keep the matrix
+    symmetric.
 
     Examples:
         >>> import jax.numpy as jnp, constrax as cx
@@ -47,10 +49,8 @@ class MinEigenvalue(Constraints):
         return len(_matrices(params))
 
     def evaluate(self, params: PyTree) -> Rows:
-        # The derivative of `eigh` is not finite at repeated eigenvalues; that of vᵀAv is.
-        fixed = jax.lax.stop_gradient(_matrices(params))
-        vectors = tuple(jnp.linalg.eigh(matrix)[1][:, 0] for matrix in fixed)
-        return AlongVectors(self.bound, vectors).evaluate(params)
+        least = trees.flat([spectral.least_eigenvalue(matrix) for matrix in _matrices(params)])
+        return Rows(jnp.asarray(self.bound, least.dtype) - least)
 
     def warm_start(self, params: PyTree) -> PyTree:
         step = jnp.zeros((), jnp.uint32)
@@ -68,6 +68,9 @@ class MinEigenvalue(Constraints):
 
     def as_set(self) -> sets.Set:
         return sets.psd(self.bound)
+
+    def loosened(self, amount: Scalar) -> Constraints:
+        return self._replace(bound=self.bound - amount)
 
     def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
         return jnp.stack([jnp.maximum(-jnp.trace(matrix), 0) for matrix in _matrices(normal)])

@@ -49,5 +49,8 @@ class Cvar(Constraints):
     def as_set(self) -> Set:
         return TailBound(self.bound, self.share)
 
+    def loosened(self, amount: Scalar) -> Constraints:
+        return self._replace(bound=self.bound + amount)
+
     def multipliers(self, point: PyTree, normal: PyTree) -> jax.Array:
         return jnp.sum(trees.flat(normal))[None]

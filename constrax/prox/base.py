@@ -35,6 +35,10 @@ class Term(Node):
     def _value(self, x: PyTree) -> jax.Array:
         raise NotImplementedError
 
+    def _positions(self, x: PyTree) -> list[int]:
+        """Which leaves of `x` the term reads."""
+        return list(range(len(jax.tree.leaves(x))))
+
 
 class Restricted(Term):
     """A term on one part of the parameters."""
@@ -48,6 +52,10 @@ class Restricted(Term):
 
     def value(self, x: PyTree) -> jax.Array:
         return self.inner.value(self.part.get(layout.join_lists(x)))
+
+    def _positions(self, x: PyTree) -> list[int]:
+        outer = self.part.positions(x)
+        return [outer[i] for i in self.inner._positions(self.part.get(x))]
 
 
 def strengths(name: str, value: PyTree) -> PyTree:

@@ -13,6 +13,9 @@ from constrax._core.types import PyTree, Scalar
 from constrax.sets import layout, numerics
 from constrax.sets.base import Set
 
+# Computed bounds that are meant to be equal may cross by so many roundings.
+_ROUNDINGS = 4
+
 
 class Box(Set):
     """lower ≤ x ≤ upper. A side that is None is open."""
@@ -64,8 +67,11 @@ class Box(Set):
 def clip(leaf: jax.Array, lower: jax.Array | None, upper: jax.Array | None) -> jax.Array:
     """Clips to the numbers of the leaf's dtype that lie between the bounds.
 
-    Where there is none, the result is the number nearest to the bounds.
+    Where there is none, the result is the number nearest to the bounds. Traced bounds that are
+    crossed or NaN cannot raise, and give NaN.
     """
+    if checks.is_traced(lower, upper):
+        leaf = jnp.where(_admits_a_number(lower, upper), leaf, jnp.nan)
     low, high = _inward(lower, leaf.dtype, 1), _inward(upper, leaf.dtype, -1)
     if lower is not None and upper is not None and not (low is lower and high is upper):
         nearest, crossed = (lower / 2 + upper / 2).astype(leaf.dtype), low > high
@@ -73,7 +79,16 @@ def clip(leaf: jax.Array, lower: jax.Array | None, upper: jax.Array | None) -> j
     # Unlike a maximum, a selection keeps the sign of a zero and the whole derivative on a bound.
     if low is not None:
         leaf = jnp.where(leaf < low, low, leaf)
-    return leaf if high is None else jnp.where(leaf > high, high, leaf)
+    if high is None:
+        return leaf
+    is_pinned = False if low is None else (leaf == high) & (low == high)
+    return jnp.where((leaf > high) | is_pinned, high, leaf)
+
+
+def _admits_a_number(lower: Any, upper: Any) -> jax.Array:
+    if lower is None or upper is None:
+        return ~jnp.isnan(upper if lower is None else lower)
+    return lower - upper <= _ROUNDINGS * float(jnp.finfo(upper.dtype).eps) * jnp.abs(upper)
 
 
 def _inward(bound: Any, dtype: np.dtype, direction: int) -> Any:

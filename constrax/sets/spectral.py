@@ -41,6 +41,20 @@ def decompose(x: jax.Array, symmetric: bool) -> tuple[jax.Array, jax.Array, jax.
     return left, jnp.where(finite, values, jnp.nan), right
 
 
+def least_eigenvalue(x: jax.Array) -> jax.Array:
+    """That of the symmetric part, with a first and a second derivative that are always finite.
+
+    It is written as its own perturbation series, without the terms of eigenvalues that tie with it.
+    """
+    fixed = jax.lax.stop_gradient(x)
+    values, vectors = jnp.linalg.eigh(fixed)
+    least, gaps = vectors[:, 0], values - values[0]
+    couplings = dot(dot(symmetric_part(x - fixed), least), vectors)
+    noise = len(x) * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(values))
+    shifts = numerics.divide(couplings**2, jnp.where(gaps > noise, gaps, 0))
+    return dot(least, dot(x, least)) - jnp.sum(shifts)
+
+
 def _compose(x: jax.Array, parts: tuple[jax.Array, ...], new: jax.Array) -> jax.Array:
     left, old, right = parts
     return jnp.where(jnp.all(new == old), x, dot(left * new[None], right.T))

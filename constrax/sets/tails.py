@@ -66,7 +66,9 @@ class TailBound(VectorSet):
         value = v - jnp.clip(v - level, 0, top - level)
 
         # While the three groups stay as they are, θ and λ solve two linear equations.
-        high, middle = v > top, (v > level) & (v <= top)
+        # If the lowered entries fill the tail exactly, each is lowered by λ.
+        high = jnp.where(jnp.sum(weights * (v > level)) == count, v > level, v > top)
+        middle = (v > level) & ~high
         a, b = jnp.sum(weights * high), jnp.sum(weights * middle)
         c, middle_sum = count - a, jnp.sum(weights * middle * v)
         left = count * bound - jnp.sum(weights * high * v)

@@ -12,6 +12,7 @@ from constrax._core import checks, trees, watch
 from constrax._core.types import PyTree, Scalar
 from constrax._linalg.precision import full_products
 from constrax.constraints.base import Constraints
+from constrax.constraints.multipliers import is_unlisted
 from constrax.constraints.regions import pools
 from constrax.constraints.unions import in_order, members_of, names_of
 from constrax.prox import Term
@@ -20,7 +21,7 @@ from constrax.sets import Set
 from constrax.solver import checking, epigraph
 from constrax.solver.derivatives import reduction
 from constrax.solver.generation import rounds
-from constrax.solver.generation.partition import Partition, is_unlisted
+from constrax.solver.generation.partition import Partition
 from constrax.solver.model.task import MAX_STEPS, Task
 from constrax.solver.pipeline import WarmStart
 
@@ -200,10 +201,10 @@ def check_optimality(
     if lifted := tail and epigraph.Epigraph(task, tail):
         task, multipliers = lifted.task, lifted.multipliers(multipliers)
     with full_products():
-        if is_unlisted(task):
+        if is_unlisted(task.bound()):
             found = _check_unlisted(Partition.of(task), multipliers)
         else:
-            found = _check(task, _flat(multipliers))
+            found = checking.report(task, _flat(multipliers))
     report = lifted.lowered(found) if lifted else found
     if penalty is None:
         return report
@@ -244,7 +245,7 @@ def _start(task: Task, given: Any) -> WarmStart:
     solution, multipliers = trees.as_floats(given[0]), in_order(task.constraints, given[1])
     if jax.tree.map(jnp.shape, solution) != jax.tree.map(jnp.shape, task.params):
         raise ValueError("warm_start solved for parameters of another shape; leave it out")
-    return solution, multipliers if is_unlisted(task) else _flat(multipliers)
+    return solution, multipliers if is_unlisted(task.bound()) else _flat(multipliers)
 
 
 def _flat(multipliers: PyTree) -> jax.Array | None:
@@ -266,7 +267,7 @@ def _watched(task: Task, start: WarmStart, time_limit: float | None, verbose: bo
 
 @full_products()
 def _solve(task: Task, start: WarmStart) -> Result:
-    if not is_unlisted(task):
+    if not is_unlisted(task.bound()):
         return task.staged(lambda task: reduction.solve(task, start))[0]
     partition = Partition.of(task)
     if not partition.is_held_whole():
@@ -278,23 +279,20 @@ def _solve(task: Task, start: WarmStart) -> Result:
     return partition.whole(work, partition.given("warm_start", start and start[1]))
 
 
-def _check(task: Task, multipliers: jax.Array | None) -> Optimality:
-    return task.staged(lambda task: checking.report(task, multipliers))
-
-
 def _check_unlisted(partition: Partition, multipliers: PyTree) -> Optimality:
     """Without multipliers, it takes those of `_estimated`."""
     if multipliers is None:
         multipliers = _estimated(partition.task)
     given = partition.given("multipliers", multipliers)
     if not partition.is_held_whole():
-        return rounds.check(partition, given, _check)
+        return rounds.check(partition, given)
 
     def work(task: Task, y: jax.Array) -> tuple[Optimality, pools.Points]:
         points: pools.Points = ()
         if partition.regions:
             points, y = task.staged(lambda task: compiled.call(_searched, task, y))
-        return _check(task._replace(constraints=pools.moved(task.constraints, points)), y), points
+            task = task._replace(constraints=pools.moved(task.constraints, points))
+        return checking.report(task, y), points
 
     return partition.whole(work, given)
 

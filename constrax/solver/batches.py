@@ -74,16 +74,14 @@ def _solve_all(
         return Solved(judge.result(task, problem, verdict), verdict)
 
     places = jnp.arange(count, dtype=jnp.int32)
-    if not count:
-        return each(judged, each(proposed))
-    if shared:
+    if shared or not count:
         solved = each(judged, each(proposed))
     elif trees.size(jax.eval_shape(member, 0)[0].constraints) > _CACHED_ENTRIES:
         solved = jax.lax.map(lambda i: judged(*member(i), proposed(*member(i))), places)
     else:
         solved = each(judged, jax.lax.map(lambda index: proposed(*member(index)), places))
 
-    if not later:
+    if not later or not count:
         return solved
 
     def after(index: jax.Array | int) -> jax.Array:

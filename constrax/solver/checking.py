@@ -30,6 +30,10 @@ _MARGIN = 0.1
 
 def report(task: Task, given: jax.Array | None) -> Optimality:
     """The step is first taken in the check's own metric. If that fails, as `project` takes it."""
+    return task.staged(lambda task: _report(task, given))
+
+
+def _report(task: Task, given: jax.Array | None) -> Optimality:
     rows, gradient, metric, curvature = compiled.call(_gradient_step, task, given)
     if rows is not None and task.domain is None and task.prox is None:
         return compiled.call(optimality.report, task, rows)

@@ -1,18 +1,19 @@
 """The conditional value at risk as a loss: the least level that bounds it, as one more variable."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.tree_util import Partial
 
 from constrax._core import checks, trees
 from constrax._core.types import PyTree, Scalar
+from constrax.constraints.multipliers import is_unlisted
 from constrax.constraints.unions import concatenate, members_of
 from constrax.rates.objectives import TailLoss
-from constrax.result import Optimality, Result
-from constrax.solver.generation.partition import is_unlisted
+from constrax.result import Cause, Divergence, Optimality, Result
 from constrax.solver.model.task import Task
 
 Answer = TypeVar("Answer", Result, Optimality)
@@ -29,6 +30,7 @@ class Epigraph:
     def __init__(self, smooth: Task, tail: TailLoss) -> None:
         self._tail = lambda params: tail(params, *smooth.extra)
         self._smooth, self._members = smooth, members_of(smooth.bound())
+        self._level_row = min(smooth.bound().size(smooth.params), checks.MAX_COUNT)
 
         def excesses(pair: tuple[PyTree, jax.Array]) -> jax.Array:
             return trees.flat(tail.losses(pair[0], *smooth.extra)) - pair[1]
@@ -51,7 +53,7 @@ class Epigraph:
         """With that of the level's bound, which is always 1."""
         if given is None:
             return None
-        if not is_unlisted(self._smooth):
+        if not is_unlisted(self._smooth.bound()):
             return jnp.append(trees.flat(trees.as_floats(given)), 1)
         return *(given if self._members[1:] else [given]), jnp.ones(1)
 
@@ -61,8 +63,10 @@ class Epigraph:
         found = found._replace(multipliers=y[0] if isinstance(y, tuple) and len(y) == 1 else y)
         if isinstance(found, Optimality):
             return found
-        params, level = found.solution
-        return found._replace(solution=params, loss=found.loss - level + self._tail(params))
+        (params, level), why = found.solution, cast(Divergence, found.divergence)
+        loss, own = found.loss - level + self._tail(params), why.constraint == self._level_row
+        why = optax.tree.where(own, why.of(jnp.int32(Cause.LOSS), why.step, why.driver), why)
+        return found._replace(solution=params, loss=loss, divergence=why)
 
 
 def _zero(*_: PyTree) -> float:

@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 from constrax import sets
+from constrax.sets import spectral
+from constrax.sets.tails import TailBound
 
 
 def by_sorting(x, scale):
@@ -173,3 +175,30 @@ def test_isotonic_matches_scipy(direction):
 def test_constant_zeros_project_under_jit():
     nearest = jax.jit(lambda radius: sets.l2_ball(radius).project(jnp.zeros(4)))(2.0)
     np.testing.assert_array_equal(nearest, 0)
+
+
+def test_a_traced_box_is_empty_only_if_its_bounds_cross_by_more_than_rounding():
+    project = jax.jit(lambda lower: sets.box(lower, 1.0).project(jnp.float32(3)))
+    assert project(np.nextafter(np.float32(1), np.float32(2))) == 1
+    assert np.isnan(project(1.001)) and np.isnan(project(np.nan))
+
+
+def test_an_entry_that_is_pinned_where_it_lies_follows_its_bounds():
+    slopes = jax.grad(lambda x, pin: sets.box(pin, pin).project(x), (0, 1))(0.0, 0.0)
+    assert slopes == (0, 1)
+
+
+def test_a_tail_of_all_entries_is_a_half_space_on_ties_too():
+    slopes = jax.jacfwd(TailBound(-1.0, 1.0).project)(jnp.zeros(4))
+    np.testing.assert_allclose(slopes, np.eye(4) - 1 / 4, atol=1e-6)
+
+
+def test_the_least_eigenvalue_has_its_second_derivative():
+    """That of [[2, t], [t, −1]] is (1 − √(9 + 4t²)) / 2."""
+
+    def least(t, corner):
+        return spectral.least_eigenvalue(jnp.array([[corner, t], [t, -1.0]]))
+
+    bend = jax.jit(jax.hessian(least))
+    assert bend(0.0, 2.0) == pytest.approx(-2 / 3)
+    assert np.isfinite(bend(0.0, -1.0))

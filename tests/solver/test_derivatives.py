@@ -199,3 +199,41 @@ def test_smoothing_gives_a_linear_program_a_derivative():
     np.testing.assert_allclose(solve(costs, 0.5), [0.7, 0.3, 0], atol=1e-4)
     expected = [[-1, 1, 0], [1, -1, 0], [0, 0, 0]]
     np.testing.assert_allclose(jax.jacrev(solve)(costs, 0.5), expected, atol=1e-4)
+
+
+@pytest.mark.long
+def test_a_cone_stays_a_cone_under_with_bound():
+    """Within 0.5 of the box of radius r, (3, t) projects to (r + 0.5, t)."""
+
+    def nearest(point, radius):
+        inside = cx.constraints.in_set(np.eye(2), cx.sets.box(-radius, radius))
+        return cx.project(point, cx.constraints.with_bound(inside, 0.5)).solution
+
+    found = jax.jvp(nearest, (jnp.array([3.0, 0.0]), 1.0), (jnp.array([0.0, 1.0]), 1.0))
+    np.testing.assert_allclose(found, [[1.5, 0], [1, 1]], atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_sphere_beside_a_free_leaf_in_larger_units():
+    def nearest(target):
+        def loss(p):
+            return jnp.sum((p["w"] - target) ** 2) + (p["b"] / 1000 - 1) ** 2
+
+        start = {"w": jnp.array([1.0, 0.0]), "b": jnp.float32(1000)}
+        return cx.minimize(loss, start, domain=cx.sets.l2_sphere().on("w")).solution["w"]
+
+    found = jax.jvp(nearest, (jnp.array([0.5, 0.0]),), (jnp.array([0.0, 1.0]),))
+    np.testing.assert_allclose(found, [[1, 0], [0, 2]], atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_region_with_a_projection_of_the_users():
+    disc = cx.sets.from_projection(lambda u: u / jnp.sqrt(jnp.maximum(u @ u, 1)), diameter=2.0)
+
+    def least(slope):
+        def above(x, u):
+            return slope * (3 * u[0] + 4 * u[1]) - x
+
+        return cx.project(0.0, cx.constraints.for_all(above, disc, shape=2, starts=8)).solution
+
+    np.testing.assert_allclose(jax.value_and_grad(least)(1.0), [5, 5], rtol=1e-3)

@@ -195,3 +195,88 @@ def test_the_users_products_keep_all_their_digits():
     program = jax.make_jaxpr(jax.grad(loss))(jnp.ones((5, 3)))
     precisions = {str(e.params["precision"]) for e in primitives(program.jaxpr, "dot_general")}
     assert precisions == {str((jax.lax.Precision.HIGHEST,) * 2)}
+
+
+@pytest.mark.long
+def test_a_row_of_a_small_variable_does_not_hide_behind_another_of_its_grid():
+    bounds = jnp.array([1 - 3e-5, 1e-5])
+    rows = C.indexed(lambda x, i: x[i] - bounds[i], 2)
+
+    def loss(x):
+        return (x[0] - 1) ** 2 + (1e5 * x[1] - 2) ** 2
+
+    result = cx.minimize(loss, jnp.zeros(2), rows, tol=1e-4, working_set=4)
+    assert result.status_name == "CONVERGED"
+    np.testing.assert_allclose(result.solution, bounds, rtol=1e-4)
+
+
+@pytest.mark.long
+def test_the_check_of_a_grid_finds_the_row_of_a_small_variable():
+    bounds, x = jnp.array([1 - 3e-5, 1e-5]), jnp.array([1, 2e-5])
+    rows = C.indexed(lambda x, i: x[i % 2] - bounds[i % 2], 2048)
+    none = np.zeros((0, 1), int), np.zeros(0)
+    report = cx.check_optimality(lambda z: jnp.sum((z / x - 1) ** 2), x, rows, multipliers=none)
+    assert not report.optimal
+
+
+@pytest.mark.long
+def test_a_traced_box_that_is_empty_gives_no_answer():
+    @jax.jit
+    def solve(lower):
+        return cx.minimize(lambda x: (x - 3) ** 2, 0.0, domain=cx.sets.box(lower, 1.0))
+
+    assert solve(1.0).status_name == "CONVERGED"
+    for lower in 2.0, np.nan:
+        result = solve(lower)
+        assert (result.status_name, bool(result.feasible)) == ("DIVERGED", False)
+        assert "sets" in str(result.divergence)
+
+
+@pytest.mark.long
+def test_a_start_on_a_maximum_whose_loss_is_zero():
+    box = cx.sets.box(0, 2)
+    result = cx.minimize(lambda x: -((x - 1) ** 2), 1.0, domain=box, method="augmented_lagrangian")
+    assert result.status_name == "CONVERGED"
+    assert result.loss == pytest.approx(-1, abs=1e-4)
+
+
+@pytest.mark.long
+def test_a_weak_proximal_term_ends_a_ray_only_if_it_outgrows_the_loss():
+    curved = cx.minimize(lambda x: -x, 1.0, prox=cx.prox.squared_l2(1e-8))
+    assert curved.status_name == "CONVERGED"
+    assert curved.solution == pytest.approx(1e8, rel=1e-3)
+    assert cx.minimize(lambda x: -x, 1.0, prox=cx.prox.l1(0.5)).status_name == "UNBOUNDED"
+
+
+@pytest.mark.long
+def test_a_tail_that_is_not_finite_is_blamed_on_the_loss():
+    risk = cx.cvar(lambda x: jnp.log(x - 5) * jnp.arange(1.0, 5), share=0.5)
+    result = cx.minimize(risk, 1.0, C.inequality(lambda x: x - 2))
+    assert str(result.divergence).startswith("The loss was not finite")
+
+
+@pytest.mark.long
+def test_a_large_free_leaf_does_not_loosen_a_set_on_another():
+    def loss(p):
+        return jnp.sum((p["w"] - jnp.array([3.0, 0.0])) ** 2) + (p["b"] / 1e6 - 1) ** 2
+
+    ball = C.norm_bound(1.0).on("w")
+    for w in [1.3, 0.0], [np.cos(0.2), np.sin(0.2)]:
+        point = {"w": jnp.array(w, jnp.float32), "b": jnp.float32(1e6)}
+        assert not cx.check_optimality(loss, point, ball).optimal
+    result = cx.minimize(loss, point, ball)
+    assert result.status_name == "CONVERGED"
+    np.testing.assert_allclose(result.solution["w"], [1, 0], atol=1e-3)
+
+
+def test_a_lower_bound_of_nan_is_a_violation_of_nan():
+    def violation(lower):
+        return C.linear(np.eye(2), lower, 5.0).violation(jnp.ones(2))
+
+    assert np.isnan(jax.jit(violation)(jnp.array([0.0, np.nan])))
+
+
+@pytest.mark.long
+def test_a_point_outside_a_set_that_is_given_as_prox_is_not_feasible():
+    sets = {"domain": cx.sets.box(2, 3), "prox": cx.sets.l2_ball()}
+    assert not cx.minimize(jnp.sum, jnp.zeros(2), max_steps=1, **sets).feasible

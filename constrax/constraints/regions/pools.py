@@ -140,18 +140,14 @@ def is_distinct(region: Region, found: Climbers, count: int) -> jax.Array:
 
 def highest_on_peak(region: Region, found: Climbers, is_rival: Any = True) -> jax.Array:
     """For each of some local maxima, the place of the highest of its rivals on the same peak."""
-    is_near = distances(region, found.points, found.points) <= resolution(found.points)
+    resolution = _SAME_PEAK * float(jnp.finfo(found.points.dtype).eps) ** 0.5
+    is_near = distances(region, found.points, found.points) <= resolution
     return jnp.argmax(jnp.where(is_rival & is_near, found.values[None], -jnp.inf), axis=1)
 
 
 def distances(region: Region, points: jax.Array, others: jax.Array) -> jax.Array:
     """Between all pairs, in radii along the axis where they differ most."""
     return jnp.max(jnp.abs(region.scaled(points[:, None] - others[None])), axis=2)
-
-
-def resolution(points: jax.Array) -> float:
-    """The distance within which maxima are on one peak."""
-    return _SAME_PEAK * float(jnp.finfo(points.dtype).eps) ** 0.5
 
 
 def _is_pool(node: object) -> bool:

@@ -27,7 +27,7 @@ def solve(task: Task, start: WarmStart) -> tuple[Result, pools.Points]:
     if not pools.of(task.constraints):
         return differentiable(batches.solve, task, start)[0], ()
     fixed, start = jax.tree.map(_constant, (task, start))
-    solved = batches.solve(fixed, start)._replace(stages=())
+    solved = batches.solve(fixed, start)
     result, points = solved.result, solved.verdict.points
     if not derivatives.may_be_differentiated(task):
         return result, points

@@ -178,9 +178,12 @@ def _weights(
     steps = jnp.ones_like(y)
     for term in problem.terms:
         square = 1.0 if term.image is None else positive_or(jnp.mean(term.of(norms) ** 2), 1)
-        share = 1.0 if not isinstance(term.h, Set) or term.h.convex else _NON_CONVEX_STEP
+        step = sizes.step * square
+        if isinstance(term.h, Set) and not term.h.convex:
+            longest = positive_or(norm(term.own(outputs)) / norm(term.own(y)), step)
+            step = _NON_CONVEX_STEP * jnp.minimum(step, longest)
         weights = term.put(weights, jnp.full(term.size, square**-0.5, x.dtype))
-        steps = term.put(steps, jnp.full(term.size, sizes.step * square * share, x.dtype))
+        steps = term.put(steps, jnp.full(term.size, step, x.dtype))
     return weights, steps[problem.intervals :]
 
 

@@ -6,31 +6,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from constrax._compile import internals
-from constrax._core import checks, tiles, trees
+from constrax._core import checks, trees
 from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints
-from constrax.constraints.grids import Indexed, Listed, as_grid
-from constrax.constraints.multipliers import packed, unpacked
+from constrax.constraints.grids import Indexed, as_grid
+from constrax.constraints.multipliers import on_every_row, packed, unpacked
 from constrax.constraints.regions import pools
 from constrax.constraints.regions.family import ForAll, as_for_all, has_regions
 from constrax.constraints.unions import concatenate, members_of
-from constrax.result import IndexedMultipliers, PointMultipliers
+from constrax.result import PointMultipliers
 from constrax.solver import plan
 from constrax.solver.model.task import Task
-
-# Under `jit` all rows are held. So many take some hundreds of megabytes.
-_MOST_TRACED_ROWS = 2**22
-
-
-def is_unlisted(task: Task) -> bool:
-    """Whether any member of the task's constraints is an indexed family, or is on a region."""
-    if not trees.find(task.bound(), lambda node: isinstance(node, Indexed | ForAll)):
-        return False
-    return has_regions(task.bound()) or any(map(as_grid, members_of(task.bound())))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +74,7 @@ class Partition:
         """
         rows, shares = {}, list(given)
         for i, grid in self.grids.items():
-            rows[i], shares[i] = self._listed(grid, given[i])
+            rows[i], shares[i] = on_every_row(grid, self.like, given[i])
         slots = plan.region_slots(trees.size(self.like), self.task.working_set)
         for i, region in self.regions.items():
             rows[i], shares[i] = pools.first(region, self.like, slots, given[i])
@@ -95,17 +84,6 @@ class Partition:
             shares[i] = PointMultipliers(region.region.shaped(places), outputs, shares[i])
         indices = {i: rows[i].indices for i in self.grids}
         return found._replace(multipliers=packed(shares, indices))
-
-    def _listed(self, grid: Indexed, given: IndexedMultipliers) -> tuple[Any, jax.Array]:
-        if (size := grid.size(self.like)) > _MOST_TRACED_ROWS:
-            raise ValueError(
-                "under jit, vmap or grad, or beside a region, an indexed family is held whole, and "
-                f"its {size:,} constraints exceed the limit of 2**22; call this outside, where it "
-                "scans them"
-            )
-        indices = jnp.stack(tiles.digits(jnp.arange(size, dtype=jnp.int32), grid.shape), 1)
-        shares = jnp.zeros(grid.shape, self.dtype).at[tuple(given.indices.T)].add(given.values)
-        return Listed(grid, indices), shares
 
     def relaxed(self, rows: dict[int, Constraints]) -> Task:
         """The task with these rows in place of each grid."""

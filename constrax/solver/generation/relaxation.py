@@ -17,7 +17,7 @@ from constrax.constraints.unions import concatenate
 from constrax.result import Method, Result
 from constrax.solver import pipeline, plan
 from constrax.solver.generation.partition import Partition
-from constrax.solver.generation.search import Rows
+from constrax.solver.generation.search import RowsByGrid
 from constrax.solver.generation.working_set import WorkingSet
 from constrax.solver.methods.first_order.separable import Separable
 from constrax.solver.model.outcome import Claim, Limits, Outcome
@@ -49,7 +49,7 @@ class Relaxation(NamedTuple):
 
     partition: Partition
     x: PyTree
-    held: Rows
+    held: RowsByGrid
     slots: dict[int, int]
     others: dict[int, Any]
     outcome: Outcome | None = None
@@ -83,7 +83,7 @@ class Relaxation(NamedTuple):
         slots = {i: n // (1 if rule.idle_rounds else 2) for i, n in self.slots.items()}
         return self._replace(slots={i: n + -n % blocks.ROWS for i, n in slots.items()})
 
-    def joined(self, new: Rows, patience: float = 0) -> "Relaxation":
+    def joined(self, new: RowsByGrid, patience: float = 0) -> "Relaxation":
         """With new rows. Where room is short, rows idle for over `patience` rounds give way."""
         held, slots = dict(self.held), dict(self.slots)
         for i, old in self.held.items():
@@ -133,7 +133,7 @@ class Relaxation(NamedTuple):
         moved = self._moved(x, outcome.y, values, rows, exact=True)
         return moved._replace(outcome=outcome, method=np.int32(stage.method))
 
-    def extended(self, more: Rows) -> Task:
+    def extended(self, more: RowsByGrid) -> Task:
         """The task on the held rows, and then on `more` in members of their own."""
         task, grids, added = self._task(self._listed()), self.partition.grids, []
         for i, rows in more.items():
@@ -142,7 +142,7 @@ class Relaxation(NamedTuple):
             added.append(rows.listed(grids[i], room))
         return task._replace(constraints=concatenate(task.constraints, *added))
 
-    def judged(self, claim: Claim, more: Rows, steps: int) -> Solved:
+    def judged(self, claim: Claim, more: RowsByGrid, steps: int) -> Solved:
         """The verdict on the last solve as one of the whole task, whose worst rows are `more`."""
         assert self.outcome is not None
         outcome = Outcome(**self.outcome.fields()).claiming(claim)._replace(steps=np.int32(steps))

@@ -5,7 +5,6 @@ takes only some iterations in a round. The verdict is that on the last relaxatio
 most violated of the other rows.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,25 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._core import trees, watch
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 from constrax._core.watch import Progress
+from constrax._linalg.precision import rounding
 from constrax.result import Optimality, Result
-from constrax.solver import plan
+from constrax.solver import checking, plan
 from constrax.solver.generation.partition import Partition
 from constrax.solver.generation.relaxation import Relaxation
-from constrax.solver.generation.search import Rows, Scanner
-from constrax.solver.methods.first_order.periods import ACCEPTED
+from constrax.solver.generation.search import RowsByGrid, Scanner
 from constrax.solver.model.outcome import Claim, Outcome
-from constrax.solver.model.task import Task
 from constrax.solver.pipeline import Solved, WarmStart
+from constrax.solver.verdict.judge import Verdict
 
 # A loss that is not strictly convex can cycle among rows that are dropped. So a slack row stays for
 # this share of the rounds so far, which in the end is longer than any cycle.
 _IDLE_SHARE = 0.25
 # Once the other rows are acceptable, so many more rounds try for the aim.
 _POLISHING_ROUNDS = 3
-# After a verdict against it, the loop aims so much lower.
-_TIGHTENING = 0.3
+# A verdict is asked for at this share of `tol`, since the rounds' sizes are not the judge's. After
+# one against it, the loop aims so much lower.
+_ACCEPTED, _TIGHTENING = 0.5, 0.3
 # A first-order method takes at most so many steps in a round.
 _MOST_STEPS = 50
 # It gives up if its error has not halved in so many steps, or in as many as it had taken until
@@ -50,7 +50,7 @@ class _Loop:
     def __init__(self, relaxed: Relaxation, scanner: Scanner) -> None:
         self.relaxed, self.scanner, self.limits = relaxed, scanner, relaxed.partition.task.limits()
         self.tol, self.steps = float(self.limits.tol), 0
-        self.accepted, self.fresh = ACCEPTED * self.tol, self._violated()
+        self.accepted, self.fresh = _ACCEPTED * self.tol, self._violated()
 
     @property
     def aim(self) -> float:
@@ -90,7 +90,7 @@ class _Loop:
                 # Where there is no solution the iterates run off, and only the rows are kept.
                 if np.isnan(own) or best > np.sqrt(self.tol):
                     self.relaxed = self.relaxed.restarted(first)
-                self.accepted, self.fresh = ACCEPTED * self.tol, self._violated()
+                self.accepted, self.fresh = _ACCEPTED * self.tol, self._violated()
                 return None
             # Once a row that is not finite here is held, the steps avoid such points.
             if claim is Claim.UNBOUNDED or error == np.inf:
@@ -105,13 +105,14 @@ class _Loop:
         else:
             steps = jnp.int32(min(max(rule.first_steps, so_far), _MOST_STEPS, left))
             limits = self.limits._replace(aim=real(self.aim), steps=steps, pause=real(rule.pause))
+            limits = limits._replace(accepted=real(self.accepted))
             relaxed = self.relaxed.pruned(rule.idle_rounds).joined(self.fresh, rule.idle_rounds)
             self.relaxed = relaxed.advanced(rule.stage, limits)
         assert self.relaxed.outcome is not None
         self.steps += min(max(int(self.relaxed.outcome.steps), 1), left)
         return self.relaxed.outcome
 
-    def _scan(self, outcome: Outcome, before: PyTree, passed: bool) -> Rows | None:
+    def _scan(self, outcome: Outcome, before: PyTree, passed: bool) -> RowsByGrid | None:
         """Sets `fresh`. If the round may be the last, it gives the relatively worst rows."""
         x = self.relaxed.x
         move = np.abs(np.asarray(trees.flat(x)) - np.asarray(trees.flat(before))).max()
@@ -119,21 +120,26 @@ class _Loop:
             self.fresh = self._violated()
             if not passed or _worst(self.fresh) > self.tol:
                 return None
-        worst = self._violated(relative=True)
+        # The rows are ranked as the judge would rank them, lest one hide behind another.
+        is_judged = isinstance(outcome, Verdict) and outcome.claim == Claim.OPTIMAL
+        worst = self._relative(outcome.x, outcome.lengths if is_judged else None)
         if outcome.claim == Claim.UNBOUNDED:
-            far = trees.unflat(outcome.ray.far_from(trees.flat(x)), x)
-            blocking = self._violated(far, relative=True)
-            worst = {i: rows.joined(blocking[i].without(rows)) for i, rows in worst.items()}
+            worst = _united(worst, self._relative(outcome.ray.far_from(outcome.x)))
         self.fresh = {i: rows.chosen(rows.values > self.aim) for i, rows in worst.items()}
         return worst
 
-    def judged(self, claim: Claim, worst: Rows | None = None) -> Solved:
+    def judged(self, claim: Claim, worst: RowsByGrid | None = None) -> Solved:
         """The verdict on the last round."""
-        return self.relaxed.judged(claim, worst or self._violated(relative=True), self.steps)
+        assert self.relaxed.outcome is not None
+        worst = worst or self._relative(self.relaxed.outcome.x)
+        return self.relaxed.judged(claim, worst, self.steps)
 
-    def _violated(self, params: PyTree = None, *, relative: bool = False) -> Rows:
-        params = self.relaxed.x if params is None else params
-        return self.scanner.violated(params, self.relaxed.held, relative=relative)
+    def _violated(self) -> RowsByGrid:
+        return self.scanner.violated(self.relaxed.x, self.relaxed.held)
+
+    def _relative(self, x: jax.Array, lengths: Scalar | None = None) -> RowsByGrid:
+        lengths = self.scanner.extent(x) if lengths is None else lengths
+        return self.scanner.violated(trees.unflat(x, self.relaxed.x), self.relaxed.held, lengths)
 
 
 def solve(partition: Partition, warm_start: WarmStart) -> Result:
@@ -148,19 +154,24 @@ def solve(partition: Partition, warm_start: WarmStart) -> Result:
     return loop.relaxed.reported(solved.result)
 
 
-def check(
-    partition: Partition, given: list[Any], ordinary: Callable[[Task, jax.Array], Optimality]
-) -> Optimality:
+def check(partition: Partition, given: list[Any]) -> Optimality:
     """The ordinary check of the rows that have multipliers and the most violated others."""
     relaxed = Relaxation.of(partition, partition.like, given)
-    more = Scanner(partition, relaxed.slots).violated(relaxed.x, relaxed.held, relative=True)
+    scanner, x = Scanner(partition, relaxed.slots), trees.flat(relaxed.x)
+    # The judge's lengths lie between one for all variables and each variable's own.
+    extremes = scanner.extent(x), jnp.abs(x) + rounding(x) * scanner.extent(x)
+    more = _united(*(scanner.violated(relaxed.x, relaxed.held, lengths) for lengths in extremes))
     relaxed = relaxed.joined({i: rows.chosen(slice(0)) for i, rows in more.items()})
     task = relaxed.extended(more)._replace(params=partition.task.params)
     multipliers, count = relaxed.multipliers(), task.bound().size(relaxed.x)
-    report = ordinary(task, jnp.pad(multipliers, (0, count - multipliers.size)))
+    report = checking.report(task, jnp.pad(multipliers, (0, count - multipliers.size)))
     violation = partition.task.bound().violation(task.params)
     return report._replace(multipliers=relaxed.shared_out(report.multipliers), violation=violation)
 
 
-def _worst(rows: Rows) -> float:
+def _united(some: RowsByGrid, others: RowsByGrid) -> RowsByGrid:
+    return {i: rows.joined(others[i].without(rows)) for i, rows in some.items()}
+
+
+def _worst(rows: RowsByGrid) -> float:
     return max(found.worst for found in rows.values())

@@ -6,16 +6,16 @@ import numpy as np
 
 from constrax._compile import compiled
 from constrax._core import trees
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 from constrax._linalg.operators import probe
-from constrax._linalg.precision import rounding
+from constrax._linalg.precision import ratio, rounding
 from constrax.constraints import scans
 from constrax.constraints.grids import Indexed
 from constrax.solver.generation.partition import Partition
 from constrax.solver.generation.working_set import WorkingSet
 from constrax.solver.verdict import kkt
 
-Rows = dict[int, WorkingSet]
+RowsByGrid = dict[int, WorkingSet]
 """Some rows of each grid, by its place among the members."""
 
 # Random directions along which the rows' gradients are measured. Four give a norm to about 35%.
@@ -41,13 +41,15 @@ class Scanner:
         x = np.asarray(trees.flat(params))
         return float(max(np.abs(x).max(), rounding(x) / self._tol * np.abs(x - self._start).max()))
 
-    def violated(self, params: PyTree, held: Rows, *, relative: bool = False) -> Rows:
+    def violated(
+        self, params: PyTree, held: RowsByGrid, lengths: Scalar | None = None
+    ) -> RowsByGrid:
         """The rows, with their values in their own units. NaN counts as infinite.
 
-        A row in small units then hides behind one in large units. `relative` values are divided by
-        the rows' sizes, which costs a few more scans.
+        A row in small units then hides behind one in large units. Given the variables' `lengths`,
+        each value is relative to its row's change over those, which costs a few more scans.
         """
-        sizes, found = (self._tol, self.extent(params)) if relative else None, {}
+        sizes, found = None if lengths is None else (self._tol, lengths), {}
         for i, grid in self._grids.items():
             scanned = compiled.call(_scan, grid, params, sizes, cells=self.cells[i])
             values, indices = jax.device_get(scanned)
@@ -58,18 +60,22 @@ class Scanner:
 
 
 def _scan(
-    grid: Indexed, params: PyTree, sizes: tuple[float, float] | None, *, cells: int
+    grid: Indexed, params: PyTree, sizes: tuple[float, Scalar] | None, *, cells: int
 ) -> tuple[jax.Array, jax.Array]:
     tiling = grid.tiling(params, cell_size=-(-grid.size(params) // cells))
-    directions = [trees.unflat(probe(trees.flat(params), i), params) for i in range(_PROBES)]
+    x = trees.flat(params)
+    tol, lengths = (jnp.asarray(size, x.dtype) for size in sizes or (0, 1))
+    # Squares of the lengths themselves could overflow or vanish.
+    shares = ratio(lengths, longest := jnp.max(lengths))
+    directions = [trees.unflat(shares * probe(x, i), params) for i in range(_PROBES)]
 
     def of_tile(tile: jax.Array) -> jax.Array:
         axes = tiling.axes(tile)
         if sizes is None:
             return grid.on_axes(params, axes)
         values, slope = jax.linearize(lambda x: grid.on_axes(x, axes), params)
-        (tol, extent), norms = sizes, jnp.sqrt(sum(slope(z) ** 2 for z in directions) / _PROBES)
-        scale = kkt.tolerated(norms * extent, jnp.zeros_like(values), tol)
+        norms = jnp.sqrt(sum(slope(z) ** 2 for z in directions) / _PROBES)
+        scale = kkt.tolerated(norms * longest, jnp.zeros_like(values), tol)
         return jnp.where(values <= 0, values, values / scale)
 
     found = scans.peaks(of_tile, tiling, grid.mesh, cells)

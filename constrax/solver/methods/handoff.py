@@ -12,7 +12,6 @@ import numpy as np
 
 from constrax._compile import host
 from constrax._core import watch
-from constrax._core.control import first_that_holds
 from constrax._linalg.sparse_qp import QuadraticProgram, Values
 from constrax.solver.model.outcome import Claim, Limits, Outcome
 from constrax.solver.model.problem import Problem
@@ -38,7 +37,7 @@ def solve(problem: Problem, start: Outcome, limits: Limits) -> Outcome:
     ended = start._replace(
         x=jnp.where(ran, x, start.x), y=y, steps=start.steps + steps.astype(jnp.int32)
     )
-    return ended.claiming(first_that_holds({Claim.OPTIMAL: ran}, Claim.STALLED))
+    return ended.claiming(jnp.where(ran, Claim.OPTIMAL, Claim.STALLED))
 
 
 def _on_host(

@@ -80,6 +80,13 @@ class Run(Outcome):
         least = _AT_REST * tol * jnp.abs(found.objective) + rounding(tol) * found.sizes.objective
         return (moved > _AT_REST * tol) & (self.last[1] - found.objective > least)
 
+    def unless(self, moving: jax.Array, found: Residuals, tol: jax.Array) -> Residuals:
+        """The next point's residuals, with an error that does not pass if it is moving."""
+        work = found.sizes.gradient_scale * found.sizes.extent
+        # A first point with a loss of 0 may be a maximum.
+        moving &= (jnp.abs(found.objective) >= _VANISHED * work) | (self.last[1] == jnp.inf)
+        return found._replace(error=jnp.maximum(found.error, jnp.where(moving, 2 * tol, 0)))
+
     def observed(
         self,
         at: Linearization,
@@ -115,10 +122,3 @@ class Run(Outcome):
         """With its claim. `finished` says that the method has nothing more to try."""
         run = self.stopped(limits, passed=self.error <= limits.tol, finished=finished)
         return run.claiming(jnp.where(jnp.isnan(self.error), Claim.NOT_FINITE, run.claim))
-
-
-def unless(moving: jax.Array, found: Residuals, tol: jax.Array) -> Residuals:
-    """The residuals, with an error that does not pass if the point is moving."""
-    work = found.sizes.gradient_scale * found.sizes.extent
-    moving &= jnp.abs(found.objective) >= _VANISHED * work
-    return found._replace(error=jnp.where(moving, jnp.maximum(found.error, 2 * tol), found.error))

@@ -162,8 +162,8 @@ def _stored(problem: Problem, family: Constraints) -> Pattern | None:
         return Pattern.stored(matrix)
     if not family.part.picks_leaves(problem.like):
         return None
-    leaves = jax.tree.leaves(trees.arranged(np.arange(problem.target.size), problem.like))
-    places = np.concatenate([leaves[i].reshape(-1) for i in family.part.positions(problem.like)])
+    ends = np.cumsum([0, *(leaf.size for leaf in jax.tree.leaves(problem.like))])
+    places = np.r_[*(slice(ends[i], ends[i + 1]) for i in family.part.positions(problem.like))]
     pattern = Pattern.stored(matrix)
     return pattern._replace(columns=places[pattern.columns])
 

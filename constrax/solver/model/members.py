@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints, OnPart
 from constrax.constraints.groups import Groups
 from constrax.constraints.proxies import Proxied
+from constrax.constraints.schedules import Scheduled
 from constrax.constraints.unions import Concatenation, concatenate
 from constrax.prox import Term
 from constrax.rates.family import Measured, Rates
@@ -48,6 +50,10 @@ class Composite:
         return trees.size(self.like)
 
     @property
+    def own_size(self) -> int:
+        return trees.size([jax.tree.leaves(self.like)[i] for i in self.h._positions(self.like)])
+
+    @property
     def spread(self) -> Scalar:
         """The fewest outputs that share the force with which h balances the loss."""
         return self.h.spread(self.size) if isinstance(self.h, TailBound) else 1
@@ -56,6 +62,12 @@ class Composite:
         """Its part of a vector over the outputs."""
         return vector[self.start : self.start + self.size]
 
+    def own(self, vector: jax.Array) -> jax.Array:
+        """The same, with 0 for the leaves that h leaves free, whose sizes are none of its own."""
+        sizes, read = [x.size for x in jax.tree.leaves(self.like)], self.h._positions(self.like)
+        parts = enumerate(jax.lax.split(self.of(vector), sizes))
+        return trees.flat([part if i in read else jnp.zeros_like(part) for i, part in parts])
+
     def put(self, vector: jax.Array, part: jax.Array) -> jax.Array:
         """That vector with its part replaced."""
         return jnp.concatenate([vector[: self.start], part, vector[self.start + self.size :]])
@@ -63,9 +75,9 @@ class Composite:
     def prox(self, u: jax.Array, step: Scalar) -> jax.Array:
         return trees.flat(self.h.prox(trees.unflat(u, self.like), step))
 
-    def value(self, u: jax.Array) -> Scalar:
-        """h at a point that `prox` returned."""
-        return 0.0 if isinstance(self.h, Set) else self.h.value(trees.unflat(u, self.like))
+    def value(self, u: jax.Array) -> jax.Array:
+        """That of a proximal term."""
+        return cast(Term, self.h).value(trees.unflat(u, self.like))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,6 +175,8 @@ def _leaves(family: Constraints, path: tuple) -> Iterator[Constraints]:
         yield from _leaves(family.family, path + family.part.path)
     elif isinstance(family, Groups) and _is_maximum(family):
         yield from _leaves(family.family, path)
+    elif isinstance(family, Scheduled) and (cone := family.loosened(0)) is not None:
+        yield from _leaves(cone, path)
     else:
         yield OnPart(family, Part(path)) if path else family
 

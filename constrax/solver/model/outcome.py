@@ -42,6 +42,7 @@ class Limits(NamedTuple):
         steps: The most steps, those of earlier methods included.
         watch: The name of the `watch`, if there is one.
         pause: On a working set, the share of the first error at which a method may pause.
+        accepted: The error at which a first-order method's point goes to the judge.
     """
 
     tol: jax.Array
@@ -49,6 +50,7 @@ class Limits(NamedTuple):
     steps: jax.Array
     watch: jax.Array | None = None
     pause: jax.Array | None = None
+    accepted: jax.Array | None = None
 
     def is_late(self, progress: Progress) -> jax.Array:
         """See `watch.is_late`."""

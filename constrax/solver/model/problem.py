@@ -242,10 +242,6 @@ class Problem:
         images = [self.image(term, x) for term in self.terms]
         return jnp.concatenate([self.row_values(x), *([] if self.box is None else [x]), *images])
 
-    def values(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """f and the outputs."""
-        return self.objective(x), self.outputs(x)
-
     def loss_and_gradient(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         if self.loss is None:
             return total((x - self.target) ** 2) / 2, x - self.target

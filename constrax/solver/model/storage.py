@@ -34,7 +34,7 @@ SMALL = 400
 FEW_ENTRIES = 2**22
 """Up to so many entries, the Jacobian of all rows is cheap to store."""
 MOST_ENTRIES = 2**25
-"""No matrix with more entries is formed."""
+"""Up to so many entries, a Jacobian may be stored."""
 # A working set has four slots for each variable, as one each can be active, and at least so many.
 _SLOTS_PER_VARIABLE, _FEWEST_SLOTS = 4, 256
 # Up to so many variables, identity blocks cost less to multiply than to compile on their own.

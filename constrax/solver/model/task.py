@@ -17,6 +17,7 @@ from constrax._core.types import PyTree, Scalar
 from constrax._linalg.precision import rounding
 from constrax.constraints.base import Constraints, check_family
 from constrax.constraints.polyhedra import as_polyhedron
+from constrax.constraints.regions import pools
 from constrax.constraints.unions import concatenate
 from constrax.prox import Term
 from constrax.result import Method
@@ -182,6 +183,8 @@ def _trace_functions(parts: tuple[Any, ...], params: PyTree, data: PyTree) -> No
     family.evaluate(like)
     if any(leaf.dtype != dtype for leaf in jax.tree.leaves(params)):
         family.evaluate(params)
+    for pool in pools.of(family):
+        pool.whole.region.project(pool.points[0])
     for term in filter(oracles.has_functions, terms):
         term.prox(like, jnp.zeros((), dtype))
         if isinstance(term, Term):

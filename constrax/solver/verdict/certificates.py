@@ -10,22 +10,17 @@ speaks of the points within `precision.horizon` times the problem's size.
 A method uses these with its own derivatives, and the judge with those of `without_patterns`.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
-from constrax._linalg import conjugate_gradients
 from constrax._linalg.operators import MatrixFree, Operator, Transposed, finite, probe, stack
 from constrax._linalg.precision import horizon, positive_or, rounding
+from constrax._linalg.refinement import refined
 from constrax._linalg.tallies import peak, tally, total
 from constrax.sets import Set
 from constrax.solver.model.members import Composite
 from constrax.solver.model.outcome import Ray
 from constrax.solver.model.problem import Problem, Storage
-
-Faults = Callable[[jax.Array, jax.Array], jax.Array]
-"""From a vector and its image to the entries of the image that should vanish, and do not."""
 
 # A sum counts as 0 within this share of its terms. That is 16 roundings in float32. In float64 it
 # is 500, which an iteration can reach on a large problem.
@@ -36,10 +31,6 @@ _WEIGHT_NOISE = 40
 _PARALLEL = 10
 # Along a ray the loss must keep at least this share of its mean slope: −log x proves nothing.
 _SUSTAINED = 0.5
-# Refinement takes at most so many rounds, each to this accuracy and of at most so many products.
-_ROUNDS, _ACCURACY, _PRODUCTS = 8, 1e-3, 1000
-# An entry that a round cuts to less than this share of itself was an error of the iteration.
-_STRAY = 0.1
 
 
 def reach(
@@ -73,7 +64,7 @@ def refined_weights(problem: Problem, x: jax.Array, weights: jax.Array) -> jax.A
     def faults(weights: jax.Array, sums: jax.Array) -> jax.Array:
         return straight & (jnp.abs(sums) > _allowance(transpose, weights) / 2)
 
-    return _refined(transpose, weights, faults, straight)
+    return refined(transpose, weights, faults, straight)
 
 
 def is_infeasible(
@@ -130,7 +121,7 @@ def refined_ray(problem: Problem, ray: Ray) -> Ray:
     both = stack([jacobian, *hessians], empty=True)
     equalities = straight & (problem.lower == problem.upper)
     held = jnp.pad(equalities, (0, both.out_size - problem.size))
-    return ray._replace(direction=_refined(both, ray.direction, faults, held))
+    return ray._replace(direction=refined(both, ray.direction, faults, held))
 
 
 def is_descent_ray(problem: Problem, ray: Ray, lengths: jax.Array) -> jax.Array:
@@ -163,6 +154,10 @@ def is_descent_ray(problem: Problem, ray: Ray, lengths: jax.Array) -> jax.Array:
     losses, slopes = jax.lax.map(lambda t: jax.jvp(objective, (t,), (jnp.ones_like(t),)), distances)
     fall = losses[0] - losses[1]
     falling = (fall > rounding(x) * abs(slopes[0])) & (slopes[1] - slopes[0] <= _SUSTAINED * fall)
+    if (prox := problem.prox_term) is not None:
+        # It is convex, so its slope is largest far out, where it alone need be evaluated.
+        rises = [jax.jvp(prox.value, (x + t * direction,), (direction,))[1] for t in (0, far**3)]
+        falling &= slopes[1] + rises[1] - rises[0] < 0
     if problem.quadratic:
         return ~blocked & falling & ~_curves_up(problem.hessian(x), direction)
     # A loss may be straight as far as the horizon and still turn, as Huber's does.
@@ -178,7 +173,9 @@ def is_unbounded(
     the problem curves, since the way out may then curve too.
     """
     move = ray.direction * (peak(ray.origin / lengths) / peak(ray.direction / lengths))
-    rays = [Ray(x + move, move)] + [ray] * (not problem.quadratic)
+    # The slope is compared with that a move earlier, and a proximal term may have its kink at x.
+    origin = x + move * (1 if problem.prox_term is None else 2)
+    rays = [Ray(origin, move)] + [ray] * (not problem.quadratic)
 
     def holds(ray: Ray) -> jax.Array:
         outputs, jacobian = problem.outputs(ray.origin), _jacobian(problem, ray.origin)
@@ -199,37 +196,6 @@ def _blocks(problem: Problem, change: jax.Array, allowed: jax.Array) -> jax.Arra
 def _curves_up(hessian: Operator, direction: jax.Array, margin: float = 1) -> jax.Array:
     allowed = jnp.abs(direction) * _allowance(hessian, direction) / margin
     return ~(total(direction * hessian.matvec(direction) - allowed) <= 0)
-
-
-def _refined(matrix: Operator, vector: jax.Array, faults: Faults, held: jax.Array) -> jax.Array:
-    """The vector with the least changes after which its image has no faults.
-
-    The entries of the image that are `held`, or were at fault in any round, are brought to 0 by
-    least squares. If only 0 can do that, the vector ends as 0.
-    """
-
-    def improve(carry: tuple) -> tuple:
-        rounds, vector, held, _ = carry
-        image = matrix.matvec(vector)
-        found = faults(vector, image)
-        held, needed = held | found, jnp.any(found)
-        weights = held * finite(1 / matrix.row_norms(vector))
-
-        def transposed(image: jax.Array) -> jax.Array:
-            return vector * matrix.rmatvec(weights * (weights * image))
-
-        change, solved = conjugate_gradients.solve(
-            lambda change: transposed(matrix.matvec(vector * change)),
-            needed * transposed(-image),
-            positive_or((vector * matrix.column_norms(weights)) ** 2, 1),
-            _ACCURACY,
-            _PRODUCTS,
-        )
-        vector = jnp.where(change > _STRAY - 1, vector + vector * change, 0)
-        return rounds + 1, vector, held, needed & solved
-
-    start = jnp.int32(0), vector, held, jnp.bool_(True)
-    return jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < _ROUNDS), improve, start)[1]
 
 
 def _exact(like: jax.Array) -> float:

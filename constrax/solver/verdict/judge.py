@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from constrax._compile.inspection import has_kinks
 from constrax._core import trees
 from constrax._core.control import computed_if, first_that_holds, is_one_of, run_if
+from constrax._linalg.tallies import peak
 from constrax.constraints.base import first_not_finite
 from constrax.result import Cause, Divergence, Method, Result, Status
+from constrax.sets import Set
 from constrax.solver.model.outcome import Claim, Outcome
 from constrax.solver.model.problem import Problem
 from constrax.solver.model.storage import without_patterns
@@ -110,6 +112,7 @@ def of(
         x=x,
         y=jnp.where(claim == Claim.INFEASIBLE, outcome.y, found.multipliers),
         loss=found.loss,
+        lengths=jnp.where(claim == Claim.OPTIMAL, found.lengths, outcome.lengths),
         error=jnp.where(outcome.error > found.error, outcome.error, found.error),
         infeasibility=jnp.where(
             outcome.infeasibility > found.infeasibility, outcome.infeasibility, found.infeasibility
@@ -146,7 +149,8 @@ def result(task: Task, problem: Problem, verdict: Verdict) -> Result:
     statuses = {status: (claim == upheld) & ~too_fine for upheld, status in _STATUSES.items()}
     # The relative error of a term is that of its multiplier too, and says nothing here.
     nearly = (verdict.infeasibility <= tol) | (violation <= 0) | bool(problem.terms)
-    nearly &= (violation <= tol) & (claim != Claim.INFEASIBLE)
+    nearly &= (violation <= tol) & (claim != Claim.INFEASIBLE) & jnp.isfinite(peak(x))
+    nearly &= task.prox.contains(solution, tol) if isinstance(task.prox, Set) else True
     return Result(
         solution,
         first_that_holds(statuses, Status.MAX_STEPS),

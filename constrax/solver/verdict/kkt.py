@@ -215,8 +215,9 @@ def _with_terms(
     offset.
     """
     for term in problem.terms:
-        u, (y, _, _, row_sizes) = term.of(at.outputs), map(term.of, vectors)
-        size, norm, largest, normal = tally(peaks=[row_sizes, term.of(row_norms), u, y])
+        u, (y, _, _, row_sizes) = term.of(at.outputs), map(term.own, vectors)
+        peaks = row_sizes, term.own(row_norms), term.own(at.outputs), y
+        size, norm, largest, normal = tally(peaks=peaks)
         size = jnp.maximum(size, largest)
         # Half of the size, so that a non-convex set does not answer from its far side.
         step = positive_or(size / jnp.maximum(normal, gradient_scale / norm / term.spread) / 2, 1)

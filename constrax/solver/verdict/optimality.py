@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from constrax._core import reductions, selection
 from constrax._core.control import run_if
+from constrax._linalg.precision import rounding
 from constrax._linalg.tallies import peak
 from constrax.result import Optimality
 from constrax.solver.model import scaling
@@ -32,6 +33,7 @@ class Measures(NamedTuple):
         error: As in `kkt.Residuals`, like `infeasibility` and `multipliers`.
         loss: With the proximal term.
         violation: The largest of any smooth constraint, in its own units.
+        lengths: Of the variables. A row's violation is relative to its change over these.
     """
 
     error: jax.Array
@@ -39,6 +41,7 @@ class Measures(NamedTuple):
     multipliers: jax.Array
     loss: jax.Array
     violation: jax.Array
+    lengths: jax.Array
 
 
 def measure(
@@ -49,14 +52,14 @@ def measure(
     if problem.has_closed_form:
         # The conditions would only repeat the set's own projection, and compare.
         error = jnp.where(jnp.isfinite(peak(x)), jnp.zeros_like(violation), jnp.nan)
-        return Measures(error, error, y, problem.objective(x), violation)
+        return Measures(error, error, y, problem.objective(x), violation, jnp.abs(x))
 
     def checked(problem: Problem, x: jax.Array, y: jax.Array) -> Measures:
         problem = without_patterns(problem, x)
         at = problem.linearize(x, y)
-        found = kkt.check(problem, at, y, scaling.at_answer(problem, at), tol)
+        found = kkt.check(problem, at, y, scale := scaling.at_answer(problem, at), tol)
         parts = found.error, found.infeasibility, found.multipliers, found.objective
-        return Measures(*parts, violation)
+        return Measures(*parts, violation, found.sizes.lengths + rounding(x) / tol * scale.units)
 
     slots = slots_for(x.size)
     # Slack rows do tell the variables' units, unless there is one unit for all.

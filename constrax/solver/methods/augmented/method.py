@@ -20,7 +20,7 @@ from constrax._core.control import choose, run_if
 from constrax._linalg.operators import Operator
 from constrax._linalg.precision import horizon, rounding
 from constrax._linalg.tallies import peak, tally, total
-from constrax.solver.methods import monitor, newton, restarts
+from constrax.solver.methods import newton, restarts
 from constrax.solver.methods.augmented import semismooth
 from constrax.solver.methods.augmented.line_search import Trial
 from constrax.solver.methods.augmented.penalties import Penalties
@@ -108,7 +108,7 @@ def _iterate(problem: Problem, scaling: Scaling, start: Run, limits: Limits) -> 
         found = kkt.check(problem, at, state.y, scaling, limits.tol)
         if not problem.identity_hessian:
             moving = state.best.is_moving(found, at, limits.tol)
-            found = monitor.unless(moving, found, limits.tol)
+            found = state.best.unless(moving, found, limits.tol)
         first = choose(state.updates == 0, (found.objective, found.distance), state.first)
         best = state.best.observed(at, found, limits, state.progress)
         finished = best.has_settled(limits, _PATIENCE) | (state.updates >= _MAX_UPDATES)

@@ -95,7 +95,7 @@ class Penalties(NamedTuple):
             bounds = jnp.minimum(abs(problem.upper - at.outputs), abs(problem.lower - at.outputs))
             norms = jnp.maximum(norms, finite(bounds) / length)
         for term in problem.terms:
-            mean = jnp.sqrt(total(term.of(norms) ** 2) / term.size * term.spread)
+            mean = jnp.sqrt(total(term.own(norms) ** 2) / term.own_size * term.spread)
             norms = term.put(norms, jnp.full(term.size, mean))
         penalties = positive_or(curvature / norms**2, curvature)
         if self.frozen is not None:

@@ -18,9 +18,6 @@ from constrax.solver.verdict import kkt
 PERIOD = 20
 """Iterations between two looks at the error. They count as one step."""
 
-ACCEPTED = 0.5
-"""The share of `tol` at which a point passes, since this rule's sizes are not the verdict's."""
-
 # A run whose point passes ends after so many periods. Rounding may put its aim out of reach.
 _POLISHING_PERIODS = 4
 
@@ -46,9 +43,9 @@ class Reached(NamedTuple):
 
     def falls_short(self, limits: Limits, first_error: jax.Array) -> jax.Array:
         """Whether to go on."""
-        assert limits.pause is not None
+        assert limits.pause is not None and limits.accepted is not None
         target = jnp.maximum(limits.aim, limits.pause * jnp.minimum(first_error, 1))
-        polished = (self.error <= ACCEPTED * limits.tol) & (self.periods >= _POLISHING_PERIODS)
+        polished = (self.error <= limits.accepted) & (self.periods >= _POLISHING_PERIODS)
         return (self.error > target) & ~polished & (self.periods < limits.steps)
 
 
@@ -86,15 +83,13 @@ class SparseRows(NamedTuple):
         return [rows.dealt(share) for rows, share in zip(self.rows, shares, strict=True)]
 
     def outcome(self, problem: Problem, start: Outcome, end: Reached) -> Outcome:
-        """It is `PAUSED` unless the point passes, or is not finite."""
+        """It claims every point, since `rounds` holds the error against its own threshold."""
         y = [rows.collected(y) for rows, y in zip(self.rows, end.multipliers, strict=True)]
         if problem.box is not None:
             residual, blocked = self._residual(end.x, self.rmatvec(end.multipliers))
             y.append(jnp.where(blocked, -residual, 0))
-        claim = jnp.where(end.error <= ACCEPTED * self.tol, Claim.OPTIMAL, Claim.PAUSED)
-        return start._replace(
-            x=end.x, y=trees.flat(y), steps=end.periods, error=end.error, scale=end.weight
-        ).claiming(jnp.where(jnp.isnan(end.error), Claim.STALLED, claim))
+        found = start._replace(x=end.x, y=trees.flat(y), steps=end.periods, scale=end.weight)
+        return found._replace(error=end.error).claiming(Claim.OPTIMAL)
 
     def rmatvec(self, weights: list[jax.Array], fn: Entrywise = jnp.positive) -> jax.Array:
         """Aᵀ weights, with a function of each entry of A in its place."""

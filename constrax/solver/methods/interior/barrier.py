@@ -57,7 +57,8 @@ def advance(
     longest, dual_length = step_lengths(sides, point, step, fraction)
 
     def merit(length: jax.Array) -> Merit:
-        loss, outputs = problem.values(problem.onto_box(point.x + length * step.x))
+        x = problem.onto_box(point.x + length * step.x)
+        loss, outputs = problem.objective(x), problem.outputs(x)
         slacks = jnp.maximum(point.slacks + length * step.slacks, sides.room(outputs))
         residuals = jnp.abs(sides.residuals(outputs, slacks)) / scales.slacks
         violation, barrier = tally(sums=[residuals, logs(slacks)])

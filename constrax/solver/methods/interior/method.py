@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from constrax._linalg.precision import horizon, rounding
-from constrax.solver.methods import monitor, restarts
+from constrax.solver.methods import restarts
 from constrax.solver.methods.interior import steps
 from constrax.solver.methods.interior.context import Context, Path
 from constrax.solver.methods.interior.directions import Iterate, Sides, net, signed
@@ -63,7 +63,7 @@ def _iterate(problem: Problem, scaling: Scaling, start: Run, limits: Limits) -> 
         rest = jnp.where(path.hindered, rounding(point.x), limits.tol)
         moving = best.is_moving(found, at, rest)
         progress = path.progress | moving & (found.error <= limits.tol)
-        found = monitor.unless(moving | path.unresolved, found, limits.tol)
+        found = best.unless(moving | path.unresolved, found, limits.tol)
         polishing = polished >= 0
         best = best.observed(at, found, limits, progress, preferred=polishing)
 
