@@ -190,8 +190,10 @@ def constrain_passes():
         "A working set": (C.per_row(excess, x), held),
     }
     options = {"steps": steps, "data": x[:held]}
-    for title, (family, checks) in families.items():
-        optimizer = cx.constrain(optax.adam(1e-3), family, checks=checks)
+    adam = optax.adam(1e-3)
+    optimizers = {title: cx.constrain(adam, f, checks=n) for title, (f, n) in families.items()}
+    dual = cx.add_lagrangian(families["Checked whole"][0], multiplier_optimizer=optax.sgd(1e-3))
+    for title, optimizer in (optimizers | {"A Lagrangian": optax.chain(dual, adam)}).items():
         run = functools.partial(cx.run, optimizer, lambda p, _: p[0].var(), params, **options)
         ours, forward = race(run, functools.partial(jax.jit(passes), params), repeats=2)
         note = f"{ours.best / forward.best:.1f} passes"

@@ -68,6 +68,21 @@ def always_zero(fn: Callable[..., PyTree], *args: PyTree) -> tuple[bool, ...]:
     return tuple(_zeros(jaxpr, [False] * len(jaxpr.invars)))
 
 
+def stay_zero(
+    init: Callable[[], PyTree], step: Callable[..., tuple[PyTree, PyTree]], *args: PyTree
+) -> tuple[bool, ...]:
+    """`always_zero` of the first result of `step(state, *args)`, whose second is the next state."""
+    first, state = jax.make_jaxpr(init, return_shape=True)()
+    closed, (result, _) = jax.make_jaxpr(step, return_shape=True)(state, *args)
+    zeros, count = _zeros(first.jaxpr, []), len(jax.tree.leaves(result))
+    while True:
+        found = _zeros(closed.jaxpr, zeros + [False] * (len(closed.jaxpr.invars) - len(zeros)))
+        kept = [was and stays for was, stays in zip(zeros, found[count:], strict=True)]
+        if kept == zeros:
+            return tuple(found[:count])
+        zeros = kept
+
+
 def _zeros(jaxpr: Any, inputs: list[bool]) -> list[bool]:
     known = {variable for variable, zero in zip(jaxpr.invars, inputs, strict=True) if zero}
 
@@ -86,6 +101,7 @@ def _zeros(jaxpr: Any, inputs: list[bool]) -> list[bool]:
                 (name in _ZERO_IF_FIRST and operands[0])
                 or (name in _ZERO_IF_ALL and all(operands))
                 or (name in ("mul", "dot_general") and any(operands))
+                or (name == "integer_pow" and operands[0] and equation.params["y"] > 0)
                 or (name == "select_n" and all(operands[1:]))
             ]
         known.update(v for v, zero in zip(equation.outvars, outputs, strict=False) if zero)

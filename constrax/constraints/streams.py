@@ -1,6 +1,7 @@
 """Constraints that depend on the current minibatch."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -12,12 +13,10 @@ from constrax._core import checks, trees
 from constrax._core.node import static
 from constrax._core.types import PyTree
 from constrax.constraints.base import Constraints, Rows, check_family
+from constrax.constraints.examples import of_examples
 from constrax.constraints.functions import Function
 
 Size: TypeAlias = int | tuple[int, ...]
-
-SHAPE_ERRORS = TypeError, ValueError, LookupError, AttributeError, AssertionError, RuntimeError
-"""What JAX, Flax and Chex raise when a function is tried on arguments it was not made for."""
 
 
 def per_batch(
@@ -100,21 +99,19 @@ def has_new_rows(constraints: Constraints, params: PyTree, batch: PyTree) -> boo
     """
     if any(stream.brings_rows for stream in streams_of(constraints)):
         return True
+    grows = of_examples(lambda batch: zeros_like_output(constraints.given(batch), params), batch)
+    if grows is not None and grows.any() != grows.all():
+        warnings.warn(
+            "one function returns both means and entries for each example, so the means too are "
+            "made to hold on every batch; concatenate two families instead",
+            stacklevel=2,
+        )
+    return grows is not None and bool(grows.any())
 
-    def rows(copies: int) -> tuple[int, ...]:
-        def output() -> jax.Array:
-            repeated = jax.tree.map(
-                lambda x: jnp.repeat(x, copies, axis=0) if jnp.ndim(x) else x, batch
-            )
-            return constraints.given(repeated).evaluate(params).output
 
-        return jax.eval_shape(output).shape
-
-    try:
-        return rows(2) != rows(1)
-    except SHAPE_ERRORS:
-        # The batch is one example, or holds more than examples. It has been evaluated as it is.
-        return False
+def zeros_like_output(family: Constraints, params: PyTree) -> PyTree:
+    """Arrays in the shapes in which a family's constraints were written."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), family.output_types(params))
 
 
 class UnknownSizeError(ValueError):

@@ -122,14 +122,16 @@ class Minibatches(Source):
         return super().advance(cursor, steps)._replace(epoch=epoch, row=row)
 
     def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
-        """Each batch has evenly spaced rows. With enough batches, every row is in one."""
+        """Each batch has a row of each of `size` equal stretches. Enough batches have every row."""
         length = rows.length(self.data)
         spaced = np.arange(self.size) * length // self.size
         gap = -(-length // self.size)
         count = jnp.minimum(most, gap)
+        # At a fixed stride, rows that alternate between groups would give batches of one group.
+        turns = np.random.default_rng(0).integers(gap, size=self.size, dtype=np.int32)
 
         def batch(index: jax.Array) -> PyTree:
-            chosen = index * (gap // count) + spaced.astype(np.int32)
+            chosen = (index * (gap // count) + turns) % gap + spaced.astype(np.int32)
             return jax.tree.map(lambda leaf: rows.take(leaf, chosen), self.data)
 
         return _mean(fn, batch, count, bound and min(bound, gap))

@@ -16,7 +16,7 @@ from constrax._compile.fingerprints import by_value
 from constrax._compile.staging import Staged, remembered, stage
 from constrax._core import checks, rows, trees
 from constrax._core.types import PyTree
-from constrax.constraints.streams import SHAPE_ERRORS
+from constrax.constraints.examples import SHAPE_ERRORS
 from constrax.loops.batches import KEYS, Minibatches, Samples, Source, example_key
 from constrax.loops.job import Job
 

@@ -16,6 +16,7 @@ from constrax._core.draws import seed_from
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.evaluation import value_and_grad
+from constrax.algorithms.constrain.members import judged_by
 from constrax.algorithms.constrain.residuals import final_rows, parts_of, state_that_returns
 from constrax.constraints import Constraints
 from constrax.constraints.regions.family import has_regions
@@ -133,14 +134,14 @@ class Job(NamedTuple):
         """The loss, and the tally of each constraint that it returns."""
         if not any(answers(state, "returned")):
             return self.loss_on(params, batch), {}
-        members = state_that_returns(state).returned()
+        members = judged_by(self.constraints, state_that_returns(state).returned())
         is_mean = dict.fromkeys(members, np.array(False))
         if self.has_rows or self.is_sampled:
             is_mean = means.of_returned(
                 lambda batch: parts_of(self.loss(params, batch), self.has_aux)[1], members, batch
             )
         return Ruler(self.has_tol, is_early).tallies(
-            lambda x: final_rows(self.loss, self.has_aux, x, _arguments(batch), state),
+            lambda x: final_rows(self.loss, self.has_aux, x, _arguments(batch), members),
             *(params, is_mean),
         )
 

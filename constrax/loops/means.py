@@ -13,8 +13,9 @@ from constrax._core.types import PyTree
 from constrax.algorithms.constrain.examples import Examples
 from constrax.algorithms.constrain.state import Named
 from constrax.constraints import Constraints
+from constrax.constraints.examples import SHAPE_ERRORS, of_examples
 from constrax.constraints.groups import Groups
-from constrax.constraints.streams import SHAPE_ERRORS, streams_of
+from constrax.constraints.streams import streams_of, zeros_like_output
 
 
 def of_family(member: Constraints, params: PyTree, batch: PyTree) -> np.ndarray:
@@ -25,8 +26,7 @@ def of_family(member: Constraints, params: PyTree, batch: PyTree) -> np.ndarray:
     inner = _ungrouped(member)
 
     def output(batch: PyTree) -> PyTree:
-        types = inner.given(batch).output_types(params)
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), types)
+        return zeros_like_output(inner.given(batch), params)
 
     flags = _of_output(output, batch, is_sized=all(s.declared is not None for s in streams))
     return np.array(flags.all()) if trees.find(member, _is_grouped) else flags
@@ -47,40 +47,19 @@ def of_returned(
 
 
 def _of_output(output: Callable[[PyTree], PyTree], batch: PyTree, *, is_sized: bool) -> np.ndarray:
-    """Whether each entry lies in an array that keeps its size when the batch doubles.
+    """Whether each entry is a mean.
 
-    A function that takes no larger batch is of one example. Its rows then hold on average if their
-    number was declared, as they do in training, and else for each example.
+    The rows of a function of one example hold on average if their number was declared, as they do
+    in training, and else for each example.
     """
-
-    def sizes(batch: PyTree) -> list[int]:
-        return [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda b: output(b), batch))]
-
-    before = sizes(batch)
-    for larger in _doublings(batch, is_sized):
-        with contextlib.suppress(*SHAPE_ERRORS):
-            after = sizes(larger)
-            if len(after) != len(before):
-                return np.array(False)
-            return np.repeat(np.equal(after, before), before)
+    if not is_sized and not any(map(jnp.ndim, jax.tree.leaves(batch))):
+        # A number may be a batch of one.
+        batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], batch)
+    with contextlib.suppress(*SHAPE_ERRORS):
+        if (grows := of_examples(output, batch)) is not None:
+            sizes = [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(output, batch))]
+            return np.repeat(~grows, sizes)
     return np.array(is_sized)
-
-
-def _doublings(batch: PyTree, is_sized: bool) -> list[PyTree]:
-    """The types of a batch with twice the examples, the likeliest first."""
-    shapes = [leaf.shape for leaf in jax.tree.leaves(batch)]
-
-    def reshaped(fn: Callable[[tuple[int, ...]], tuple[int, ...]]) -> PyTree:
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(fn(leaf.shape), leaf.dtype), batch)
-
-    def doubled(lengths: set[tuple[int, ...]]) -> PyTree:
-        return reshaped(lambda s: (2 * s[0], *s[1:]) if s and s[:1] in lengths else s)
-
-    if not any(shapes):
-        return [] if is_sized else [reshaped(lambda _: (2,))]
-    # Beside its examples, which fill its largest array, a batch may hold a key or class weights.
-    largest = max(filter(None, shapes), key=np.prod)
-    return [doubled({shape[:1] for shape in shapes}), doubled({largest[:1]})]
 
 
 def _is_grouped(node: PyTree) -> bool:

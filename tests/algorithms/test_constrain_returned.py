@@ -9,6 +9,7 @@ import pytest
 from flax import nnx
 
 import constrax as cx
+from constrax.constraints.examples import of_examples
 from tests.algorithms.test_constrain import (
     CURVATURES,
     KEY,
@@ -285,3 +286,49 @@ def test_returned_constraints_are_never_dropped_in_silence():
         C.concatenate(family, a=C.norm_bound(1.0))
     with pytest.raises(TypeError, match=r"nnx\.split"):
         cx.value_and_grad(bowl)(nnx.BatchNorm(2, rngs=nnx.Rngs(0)), state=optimizer.init(x))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("size", [16, None])
+def test_rows_on_both_sides_of_each_example_hold_for_each(size):
+    """w x stays within −1 and 0.75 for x up to 1. The gradients of the two sides cancel."""
+
+    def loss(w, x):
+        return (w - 2) ** 2, {"each": jnp.concatenate([w * x - 0.75, -1 - w * x])}
+
+    optimizer = cx.constrain(
+        optax.adam(optax.cosine_decay_schedule(0.02, 2000)), C.returned({"each": size})
+    )
+    result = cx.run(
+        optimizer, loss, 0.0, steps=2000, data=jax.random.uniform, batch_size=8, key=KEY
+    )
+    assert result.solution == pytest.approx(0.75, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("output", "expected"),
+    [
+        (lambda b: (b["x"].sum(axis=1), b["x"].mean(axis=0)), [True, False]),
+        (lambda b: b["x"] + jax.random.normal(b["key"], b["x"].shape), [True]),
+        (lambda b: b["weights"] * b["x"].mean(axis=0), [False]),
+        (lambda b: (b["x"].reshape(8, 3)[:, 0], b["x"].reshape(8, 3)[0]), [True, False]),
+        (lambda b: b["x"].reshape(8, 3).mean(), None),
+    ],
+    ids=["mixed", "key", "class weights", "fixed batch", "one example"],
+)
+def test_which_outputs_belong_to_examples(output, expected):
+    batch = {
+        "x": jnp.ones((8, 3)),
+        "key": jax.random.PRNGKey(0),
+        "weights": jnp.ones(3),
+        "on": True,
+    }
+    found = of_examples(output, batch)
+    assert (None if found is None else found.tolist()) == expected
+
+
+def test_means_beside_examples_in_one_function_are_warned_of():
+    optimizer = cx.constrain(optax.sgd(0.1), C.per_batch(lambda w, x: (w * x, w * x.mean())))
+    state = jax.eval_shape(optimizer.init, w := jnp.ones(()))
+    with pytest.warns(UserWarning, match="concatenate two families"):
+        jax.eval_shape(lambda state: optimizer.update(w, state, w, batch=jnp.ones(4)), state)

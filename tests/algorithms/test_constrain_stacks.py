@@ -167,3 +167,31 @@ def test_a_constraint_with_no_gradient_is_warned_of(form):
     family = C.returned({"share": 1}) if form == "returned" else C.per_batch(share, size=1)
     with pytest.warns(UserWarning, match="no gradient.*rates.*with_proxy"):
         cx.run(cx.constrain(adam(), family), loss, TARGET, steps=1, data=A, key=KEY, batch_size=4)
+
+
+@pytest.mark.long
+def test_an_accumulator_that_sums_is_as_one_with_a_larger_rate():
+    def run(rate, **mode):
+        inner = optax.MultiSteps(optax.sgd(rate), 16, **mode)
+        optimizer = cx.constrain(inner, C.linear([1.0], upper=1))
+        return cx.run(optimizer, lambda w: jnp.sum((w - 2) ** 2), jnp.zeros(1), steps=16 * 200)
+
+    for result in run(0.16), run(0.01, use_grad_mean=False):
+        assert Response.unpack(result.state.optimizer.response).step_size == pytest.approx(
+            0.16, 0.01
+        )
+        np.testing.assert_allclose(result.params, 1, atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_batch_that_is_skipped_leaves_no_nan_among_the_violations_by_id():
+    x = np.linspace(0, 1, 256, dtype=np.float32)
+    x[43] = np.nan
+
+    def loss(w, batch):
+        return jnp.mean((w * batch[0] - 2) ** 2), {"each": (w * batch[0] - 0.75, batch[1])}
+
+    inner = optax.apply_if_finite(optax.adam(0.01), 5)
+    optimizer = cx.constrain(inner, C.returned({"each": 256}, by_id=True))
+    batches = zip(x.reshape(-1, 8), np.arange(256).reshape(-1, 8), strict=True)
+    assert cx.run(optimizer, loss, 0.0, steps=32, data=batches).status_name == "FINISHED"

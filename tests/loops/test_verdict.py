@@ -227,3 +227,29 @@ def test_a_sweep_and_a_run_without_batches_judge_as_a_run_does():
     found = cx.sweep(optax.sgd, jnp.negative, 0.0, grid=grid, steps=1, constraints=family)
     assert found.feasible.ravel().tolist() == [True, True, False]
     assert [at(w, family, data=iter([])).feasible for w in (1.0001, 1.1)] == [True, False]
+
+
+@pytest.mark.long
+def test_a_returned_constraint_is_judged_by_the_bound_in_force():
+    def within(bound):
+        return C.with_bound(C.returned({"w": 1}), bound)
+
+    def run(trained, **options):
+        optimizer = cx.constrain(STILL, within(trained))
+        return cx.run(optimizer, lambda w: (w, {"w": w}), 1.4, steps=2, **options)
+
+    loose = run(1.5)
+    assert loose.feasible
+    for result in run(1.0, state=loose.state), run(1.5, constraints=within(1.0)):
+        assert not result.feasible and result.violation == pytest.approx(0.4)
+
+
+@pytest.mark.long
+def test_rows_that_alternate_between_groups_are_measured_in_mixed_batches():
+    def loss(w, group):
+        # It is 0 on a batch of one group.
+        return 0.0 * w, {"spread": w * jnp.ptp(group) - 0.6}
+
+    optimizer = cx.constrain(STILL, C.returned({"spread": 1}))
+    result = cx.run(optimizer, loss, 1.0, steps=1, data=np.arange(512.0) % 2, batch_size=32)
+    assert result.violation == pytest.approx(0.4)

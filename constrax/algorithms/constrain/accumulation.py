@@ -1,7 +1,8 @@
 """Gradient accumulation by `optax.MultiSteps`, under which several calls make one step."""
 
 import inspect
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,16 +41,21 @@ def accumulator(inner: optax.OptState) -> optax.MultiStepsState | None:
 
 
 def accumulated(
-    gradient: PyTree, before: optax.OptState, after: optax.OptState
+    gradient: PyTree, before: optax.OptState, after: optax.OptState, sums: Callable[[], Any]
 ) -> tuple[PyTree, jax.Array]:
-    """The mean gradient of the calls towards this step, and whether the step has been taken."""
+    """The mean gradient of the calls towards this step, and whether the step has been taken.
+
+    `sums` tells whether the accumulator holds the sum of the earlier calls' gradients.
+    """
     old, new = accumulator(before), accumulator(after)
     if old is None or new is None:
         return gradient, jnp.ones((), bool)
     (leaves, structure), means = jax.tree.flatten(gradient), jax.tree.leaves(old.acc_grads)
     # Inside `optax.partition` it holds only some leaves, and the last call stands for the mean.
     if len(means) == len(leaves):
-        means = trees.between(trees.widen(means), leaves, 1 / (old.mini_step + 1))
+        share = jnp.where(sums(), 1 / jnp.maximum(old.mini_step, 1), 1)
+        means = optax.tree.scale(share, trees.widen(means))
+        means = trees.between(means, leaves, 1 / (old.mini_step + 1))
         gradient = jax.tree.unflatten(structure, means)
     return gradient, new.gradient_step != old.gradient_step
 

@@ -1,5 +1,6 @@
 """`constrain`: its arguments, and one call of `update` from end to end."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from constrax._core.types import PyTree
 from constrax.algorithms.constrain import accumulation, members
 from constrax.algorithms.constrain.gradient import Penalized
 from constrax.algorithms.constrain.normals import Terms
-from constrax.algorithms.constrain.probe import frozen_leaves, without_frozen
+from constrax.algorithms.constrain.probe import frozen_leaves, sums_gradients, without_frozen
 from constrax.algorithms.constrain.replicas import AxisName, Replicas
 from constrax.algorithms.constrain.response import Response
 from constrax.algorithms.constrain.state import ConstrainState, Polished
@@ -135,7 +136,8 @@ def constrain(
         waiting = _with_plateaus_restarted(state.inner, total.overrules(grads))
         gradient = trees.cast_like(total.gradient, grads)
         updates, moved = inner.update(gradient, waiting, params, **extra)
-        gradient, has_stepped = accumulation.accumulated(total.gradient, waiting, moved)
+        sums = functools.partial(sums_gradients, inner, params)
+        gradient, has_stepped = accumulation.accumulated(total.gradient, waiting, moved, sums)
         state = total.next_state(state._replace(inner=moved), families, has_stepped)
 
         before = total.step.response

@@ -121,9 +121,11 @@ class Estimated(NamedTuple):
         # A sign-based optimizer's penalty is stiffer than its η warrants, but not for noise.
         softer = step.step_size / step.response.step_size
         scale = _DELAY_MARGIN * jnp.where(gain < 1, jnp.minimum(gain * softer, 1), 1)
+        # The next example in a place may have a far longer gradient than the last.
+        norms = jnp.maximum(self.squared_norms, 0 if filters else jnp.mean(self.squared_norms))
         return Check(
             filtered if filters else shared,
-            *(pullback, self.multipliers, self.squared_norms, self.curvature),
+            *(pullback, self.multipliers, norms, self.curvature),
             count=family.checks(step.params),
             finish=finish,
             penalty_scale=scale if filters else jnp.ones_like(scale),

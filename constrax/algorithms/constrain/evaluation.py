@@ -16,12 +16,7 @@ from constrax._core.node import Node, static
 from constrax._core.types import PyTree, Scalar
 from constrax.algorithms.constrain import replicas
 from constrax.algorithms.constrain.examples import Examples
-from constrax.algorithms.constrain.measurement import (
-    PERIOD,
-    Measurement,
-    is_due,
-    warn_of_no_gradient,
-)
+from constrax.algorithms.constrain.measurement import Measurement, warn_of_no_gradient
 from constrax.algorithms.constrain.passes import Backward, Linearized, measure_returned
 from constrax.algorithms.constrain.penalty import Check, Penalty
 from constrax.algorithms.constrain.probe import where_frozen
@@ -36,9 +31,6 @@ from constrax.algorithms.constrain.residuals import (
 from constrax.algorithms.constrain.state import Named
 from constrax.algorithms.constrain.step import Step
 from constrax.constraints.base import Pullback
-
-# A measurement here repeats the whole model's passes up to eight times, and so must be rarer.
-_PERIOD = 2 * PERIOD
 
 
 class Evaluation(Node):
@@ -122,13 +114,15 @@ def value_and_grad(
             outputs = {name: output for name, (output, _) in pairs.items()}
             return replicas.local((value, outputs), axes), (value, residuals, aux, pairs)
 
+        def returned(call: tuple[Any, Any]) -> dict[str, PyTree]:
+            found = parts_of(loss(params, *call[0], **call[1]), has_aux)[1]
+            return as_declared(found, members, has_aux)
+
         # So that the loss is traced only once.
         program = jax.jit(forward) if checks.is_traced(step.calls, trained) else forward
-        _, (_, residual_types, _, _) = jax.eval_shape(program, replicas.local(trained, axes))
-        call = params, args, kwargs
-        per_example = names_per_example(loss, call, has_aux, members, residual_types)
+        per_example = names_per_example(returned, (args, kwargs), members)
 
-        def checked(backward: Backward, pairs: dict[str, Any]) -> dict[str, Check]:
+        def checked(backward: Backward, pairs: dict[str, Any], step: Step) -> dict[str, Check]:
             return {
                 name: _check(named, pairs[name], _alone(backward, name), step, name in per_example)
                 for name, named in members.items()
@@ -137,15 +131,18 @@ def value_and_grad(
         def measured() -> tuple[dict[str, Measurement], jax.Array]:
             # To share one forward pass, every step would have to keep all that it computed.
             backward, (*_, pairs) = _backward(jax.checkpoint(program), trained, axes)
+            step = Step.at(own, trained, frozen, Replicas({}))
             local = step._replace(replicas=Replicas(dict.fromkeys(axes, False)))
-            return measure_returned(checked(backward, pairs), backward, local)
+            return measure_returned(checked(backward, pairs, step), backward, local)
 
-        is_urgent = jnp.any(jnp.stack([named.residual.is_urgent for named in members.values()]))
-        found = computed_if(is_due(step.calls, is_urgent, _PERIOD), measured)
-        # The barrier ends a measurement before the step begins, so that they share their memory.
-        (measurements, opposing), point = jax.lax.optimization_barrier((found, trained))
+        # A measurement must end before the step begins, so that they share their memory. The CPU
+        # ignores the barrier, but takes first what is ready first: it needs only the state.
+        flags = (named.residual.is_due for named in members.values())
+        news = computed_if(functools.reduce(jnp.logical_or, flags), measured)
+        (measurements, opposing), point = jax.lax.optimization_barrier((news, trained))
         backward, (value, residuals, aux, pairs) = _backward(program, point, axes)
-        weights = {n: Penalty.of(c, step).weights for n, c in checked(backward, pairs).items()}
+        found = checked(backward, pairs, step)
+        weights = {name: Penalty.of(check, step).weights for name, check in found.items()}
         for name, is_read in internals.reads(functools.partial(backward, 1), weights)[0].items():
             if not is_read:
                 warn_of_no_gradient(name)

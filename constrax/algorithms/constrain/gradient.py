@@ -104,12 +104,13 @@ class Penalized(NamedTuple):
         self, state: ConstrainState, members: list[Member], has_stepped: jax.Array
     ) -> ConstrainState:
         """A state in which the wrapped optimizer has been called, with the members' next states."""
-        steps, entries = Position.of(state.inner, self.step.calls + 1).steps, list(state.members)
+        calls, entries = self.step.calls + 1, list(state.members)
+        steps = Position.of(state.inner, calls).steps
         violations = [jnp.zeros_like(state.worst_violation)]
         for i, penalty in self.penalties.items():
             ascent = Ascent(penalty, has_stepped, self.is_saturated)
             outcome = penalty.check.finish(penalty.check, ascent)
-            entries[i] = members[i].after(entries[i], penalty.check, outcome, steps)
+            entries[i] = members[i].after(entries[i], penalty.check, outcome, calls, steps)
             violations.append(outcome.violation)
         return state._replace(
             members=tuple(entries),

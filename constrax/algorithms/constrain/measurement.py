@@ -122,9 +122,13 @@ def penalty_direction(check: Check, step: Step) -> tuple[jax.Array, jax.Array, j
     penalty = Penalty.of(check, step)
     terms = penalty.shares * penalty.term
     # With no row active, the next to be is not known, and so all count.
-    idle = ~jnp.any(terms != 0)
-    terms = jnp.where(idle, check.rows.side(), terms)
-    return terms / jnp.max(jnp.abs(terms)), idle | penalty.is_active, idle
+    idle, counts = ~jnp.any(terms != 0), jnp.bool_(True)
+    if check.is_noisy and check.sample_norms is None:
+        # But an example's upper and lower bound would cancel, and nothing else tells their size.
+        values = check.rows.values()
+        counts = (values >= jnp.minimum(jnp.mean(values), 0)) | (values == jnp.max(values))
+    terms = jnp.where(idle, check.rows.side() * counts, terms)
+    return terms / jnp.max(jnp.abs(terms)), idle & counts | penalty.is_active, idle
 
 
 def _unit(direction: PyTree) -> PyTree:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from constrax._core import trees
 from constrax._core.draws import Draws
@@ -13,7 +14,7 @@ from constrax.algorithms.constrain.climbing import Climbing
 from constrax.algorithms.constrain.estimated import Estimated
 from constrax.algorithms.constrain.evaluation import Evaluation
 from constrax.algorithms.constrain.examples import Examples, check_new_rows
-from constrax.algorithms.constrain.measurement import is_linear
+from constrax.algorithms.constrain.measurement import PERIOD, is_due, is_linear
 from constrax.algorithms.constrain.penalty import Check, Outcome
 from constrax.algorithms.constrain.pool import Pool
 from constrax.algorithms.constrain.probe import Frozen
@@ -46,6 +47,8 @@ _CHECKS_PER_ROOT = 8
 # A linear family with few rows for each parameter is sparse as a rule, and much of it active.
 _LINEAR_ROWS_PER_PARAMETER = 8
 _MOST_LINEAR_CHECKS = 2**15
+# Measuring returned rows repeats the whole model's passes up to eight times, and so must be rarer.
+_RETURNED_PERIOD = 2 * PERIOD
 # One row of the working set and one of the window.
 FEWEST_CHECKS = 2
 
@@ -79,13 +82,8 @@ class Member(NamedTuple):
         types = self.family.output_types(params) if has_list else 0
         violations, residual = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), dtype), types), None
         if self.returned is not None:
-            residual = Residual(
-                bound=jnp.array(self._bound(jnp.int32(0)), dtype),
-                final_bound=jnp.array(self._bound(None), dtype),
-                is_equality=jnp.array(self.returned.equality),
-                is_urgent=jnp.array(False),
-                frozen=tuple(None if is_frozen else () for is_frozen in frozen),
-            )
+            marks = tuple(None if is_frozen else () for is_frozen in frozen)
+            residual = Residual(*self.bounds(jnp.int32(0), dtype), jnp.array(True), marks)
         return {self.name: Named(rule, violations, residual)}
 
     def check(
@@ -103,8 +101,8 @@ class Member(NamedTuple):
         family, warm_start = at_point(self.family, step.params, warm_start, extra)
         warm_start = step.replicas.mean(warm_start)
         if isinstance(rule, Examples):
-            (stream,) = streams_of(self.family)
-            return rule.check(family, step, stream.index(extra["batch"])), warm_start  # type: ignore[misc]
+            index = next(s.index for s in streams_of(self.family) if s.index is not None)
+            return rule.check(family, step, index(extra["batch"])), warm_start
         if self.sees_batch and has_new_rows(self.family, step.params, extra.get("batch")):
             self._check_batch_size(family.size(step.params), _size(self.family, step.params))
             return check_new_rows(family, step, rule), warm_start
@@ -117,17 +115,26 @@ class Member(NamedTuple):
             )
         return None, warm_start
 
-    def after(self, entry: Entry, check: Check, outcome: Outcome, steps: jax.Array) -> Entry:
-        """Its state once the optimizer has taken this many steps."""
+    def after(
+        self, entry: Entry, check: Check, outcome: Outcome, calls: jax.Array, steps: jax.Array
+    ) -> Entry:
+        """Its state after this many calls, in which the optimizer has taken this many steps."""
         name, named, _ = opened(entry)
         if name is None:
             return outcome.rule
         named = named.after(outcome)
         if (residual := named.residual) is not None:
-            bound = jnp.asarray(self._bound(steps), residual.bound.dtype)
-            residual = residual._replace(bound=bound, is_urgent=jnp.asarray(check.is_urgent))
-            named = named._replace(residual=residual)
+            # A run may be resumed under other bounds.
+            bounds = self.bounds(steps, residual.bound.dtype)
+            due = is_due(calls, check.is_urgent, _RETURNED_PERIOD)
+            named = named._replace(residual=Residual(*bounds, due, residual.frozen))
         return {name: named}
+
+    def bounds(self, steps: jax.Array, dtype: np.dtype) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Of a returned constraint: its bound now and at the end, and whether it is an equality."""
+        assert self.returned is not None
+        now, final = (jnp.array(self._bound(step), dtype) for step in (steps, None))
+        return now, final, jnp.array(self.returned.equality)
 
     def _bound(self, step: jax.Array | None) -> jax.Array:
         """That of a returned constraint at a step, or at the end."""
@@ -154,6 +161,17 @@ def members_in(constraints: Constraints | None) -> list[Member]:
         return []
     pairs = zip(names_of(constraints), members_of(constraints), strict=True)
     return [Member(name, family, _returned(name, family), set()) for name, family in pairs]
+
+
+def judged_by(constraints: Constraints | None, states: dict[str, Any]) -> dict[str, Any]:
+    """The `Named` states of returned members, with the bounds of those among some constraints."""
+    states = dict(states)
+    for member in members_in(constraints):
+        if member.returned is not None and (named := states.get(member.returned.name)):
+            bounds = member.bounds(jnp.int32(0), named.residual.bound.dtype)
+            residual = Residual(*bounds, named.residual.is_due, named.residual.frozen)
+            states[member.returned.name] = named._replace(residual=residual)
+    return states
 
 
 def evaluation_in(extra: dict[str, Any]) -> Evaluation:

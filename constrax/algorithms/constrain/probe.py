@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from constrax._compile.inspection import always_zero, silenced
+from constrax._compile.inspection import silenced, stay_zero
 from constrax._core import trees
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.accumulation import accumulator
-from constrax.constraints.streams import SHAPE_ERRORS
+from constrax.constraints.examples import SHAPE_ERRORS
 from constrax.transforms.common import Optimizer
 
 T = TypeVar("T")
@@ -28,18 +28,40 @@ TEST_STEPS = 128
 COUNTS = np.geomspace(8, 2**21, 37).astype(np.int32)
 # The test watches the largest leaves. Each one more adds to the time that it takes to compile.
 _WATCHED_LEAVES = 4
+# A second equal gradient leaves a mean as it was, and doubles a sum.
+_HALFWAY_TO_TWICE = 1.5
 
 
 def frozen_leaves(optimizer: Optimizer, params: PyTree) -> Frozen:
     """The leaves whose update is always zero, as under `optax.freeze` or `optax.set_to_zero`."""
 
-    def analysis() -> Frozen:
-        state = jax.eval_shape(lambda: optimizer.init(params))
-        return always_zero(lambda *args: _update(optimizer, *args)[0], params, state, params)
+    def step(state: optax.OptState, gradient: PyTree, params: PyTree) -> Any:
+        return _update(optimizer, gradient, state, params)
 
-    zeros: Frozen = _attempted(analysis, ())
+    init = functools.partial(optimizer.init, params)
+    zeros: Frozen = _attempted(lambda: stay_zero(init, step, params, params), ())
     is_mixed = len(zeros) == len(jax.tree.leaves(params)) and any(zeros) and not all(zeros)
     return zeros if is_mixed else ()
+
+
+def sums_gradients(optimizer: Optimizer, params: PyTree) -> jax.Array:
+    """Whether the optimizer's `MultiSteps` keeps a sum, and not a mean. XLA folds this away."""
+    ones = optax.tree.ones_like(_miniature(params))
+
+    def call(state: optax.OptState) -> optax.OptState:
+        return _update(optimizer, ones, state, ones)[1]
+
+    def test() -> jax.Array:
+        first = silenced(call, start := optimizer.init(ones))(start)
+        states: Any = map(accumulator, (first, silenced(call, first)(first)))
+        once, twice = (trees.norm(state.acc_grads) for state in states)
+        return twice > _HALFWAY_TO_TWICE * once
+
+    return _attempted(test, jnp.bool_(False))
+
+
+def _miniature(params: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((1,) * x.ndim, trees.working_dtype(x)), params)
 
 
 def where_frozen(frozen: Frozen, constants: PyTree, tree: PyTree) -> PyTree:
@@ -70,7 +92,7 @@ def trial_steps(
     leaves, structure = jax.tree.flatten(params)
     sizes = np.array([leaf.size for leaf in leaves]) * ~np.array(frozen or False)
     watched = np.argsort(-sizes, kind="stable")[:_WATCHED_LEAVES]
-    small = [jnp.zeros((1,) * leaf.ndim, trees.working_dtype(leaf)) for leaf in leaves]
+    small = _miniature(leaves)
     # Most optimizers take None for the other leaves, which then need not be traced.
     for kept in [x if i in watched else None for i, x in enumerate(small)], small:
         test = functools.partial(_runs, optimizer, jax.tree.unflatten(structure, kept))

@@ -1,5 +1,6 @@
 """Reading what a loss returns: its value, its residuals by name, and its auxiliary result."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from constrax._core.types import PyTree
 from constrax.algorithms.constrain.examples import Examples
 from constrax.algorithms.constrain.state import ConstrainState, Named
 from constrax.constraints import Rows
-from constrax.constraints.streams import SHAPE_ERRORS
+from constrax.constraints.examples import of_examples
 
 
 def parts_of(result: Any, has_aux: bool) -> tuple[jax.Array, dict[str, PyTree] | None, PyTree]:
@@ -85,39 +86,30 @@ def as_declared(residuals: Any, members: dict[str, Any], has_aux: bool) -> dict[
 
 
 def names_per_example(
-    loss: Callable[..., Any], call: Any, has_aux: bool, members: dict[str, Any], residuals: Any
+    residuals: Callable[[PyTree], dict[str, PyTree]], batch: PyTree, members: dict[str, Named]
 ) -> frozenset[str]:
-    """The names without ids whose entries double with the batch.
+    """The names without ids whose entries are each one example's.
 
     A filter over the batches would mix different examples, and so hold only their mean.
     """
-    params, *rest = call
-    leaves, structure = jax.tree.flatten(rest)
-
-    def rows(tree: PyTree) -> set[tuple[int, ...]]:
-        return {x.shape[:1] for x in jax.tree.leaves(tree) if hasattr(x, "shape")} - {(), (1,)}
-
     names = [name for name, named in members.items() if not isinstance(named.rule, Examples)]
-    lengths = rows(leaves) & rows([residuals[name] for name in names])
 
-    def on_doubled_batch() -> PyTree:
-        doubled = [jnp.concatenate([x, x]) if rows(x) & lengths else x for x in leaves]
-        args, kwargs = jax.tree.unflatten(structure, doubled)
-        return parts_of(loss(params, *args, **kwargs), has_aux)[1]
+    def output(batch: PyTree) -> list[jax.Array]:
+        found = residuals(batch)
+        return [trees.flat(found[name]) for name in names]
 
-    try:
-        after = jax.eval_shape(on_doubled_batch) if lengths else residuals
-    except SHAPE_ERRORS:
-        # The axis is not one of examples.
-        return frozenset()
-    return frozenset(n for n in names if trees.size(after[n]) != trees.size(residuals[n]))
+    grows = of_examples(output, batch, [trees.size(members[name].violations) for name in names])
+    return frozenset(() if grows is None else itertools.compress(names, grows))
 
 
 def final_rows(
-    loss: Callable[..., Any], has_aux: bool, params: PyTree, args: tuple[Any, ...], state: PyTree
+    loss: Callable[..., Any],
+    has_aux: bool,
+    params: PyTree,
+    args: tuple[Any, ...],
+    members: dict[str, Any],
 ) -> tuple[jax.Array, dict[str, Rows]]:
     """The loss, and by name the rows under their final bounds."""
-    members = state_that_returns(state).returned()
     value, returned, _ = parts_of(loss(params, *args), has_aux)
     residuals = as_declared(returned, members, has_aux)
     found = {}

@@ -31,14 +31,14 @@ class Residual(NamedTuple):
         bound: For the next call.
         final_bound: At the end of its schedule.
         is_equality: Whether the residual must equal its bound.
-        is_urgent: Whether the last call asked for a measurement.
+        is_due: Whether the next call measures.
         frozen: None for each frozen leaf and () for the others, so that it is known when tracing.
     """
 
     bound: jax.Array
     final_bound: jax.Array
     is_equality: jax.Array
-    is_urgent: jax.Array
+    is_due: jax.Array
     frozen: tuple[tuple[()] | None, ...]
 
     def rows(self, output: jax.Array, *, final: bool = False) -> Rows:
@@ -68,7 +68,9 @@ class Named(NamedTuple):
         elif outcome.places is None:
             seen = jnp.maximum(outcome.values, 0)
         else:
-            seen = seen.at[outcome.places].set(jnp.maximum(outcome.values, 0), mode="drop")
+            # The optimizer may skip a bad batch, whose rows may not come again for long.
+            places = jnp.where(jnp.isfinite(outcome.values), outcome.places, seen.size)
+            seen = seen.at[places].set(jnp.maximum(outcome.values, 0), mode="drop")
         return self._replace(rule=outcome.rule, violations=trees.unflat(seen, self.violations))
 
 
