@@ -12,6 +12,8 @@ from constrax._compile import internals
 from constrax._core.types import PyTree
 
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "sqrt"}
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "argmax", "argmin"}
+_STEPS = _KINKS | _COMPARISONS | {"sign", "floor", "ceil", "round"}
 # A custom derivative around one of these is a smooth function made stable, as softplus is.
 _SMOOTHING = {"exp", "log1p"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -34,23 +36,29 @@ def is_affine(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> bool:
 def has_kinks(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
     """Whether `fn` applies abs, a maximum, a sort or a root to something that depends on x."""
     jaxpr = jax.make_jaxpr(fn)(x).jaxpr
-    return _kinked(jaxpr, set(jaxpr.invars))
+    return _applies(_KINKS, jaxpr, set(jaxpr.invars))
 
 
-def _kinked(jaxpr: Any, varying: set[Any]) -> bool:
+def has_steps(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
+    """Whether `fn` compares or rounds something that depends on x, which no derivative shows."""
+    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
+    return _applies(_STEPS, jaxpr, set(jaxpr.invars))
+
+
+def _applies(names: set[str], jaxpr: Any, varying: set[Any]) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         flags = [not internals.is_literal(v) and v in varying for v in equation.invars]
         if not any(flags) or name == "stop_gradient":
             continue
         varying.update(equation.outvars)
-        if name in _KINKS:
+        if name in names:
             return True
-        if name in _CALLS:
-            inner = equation.params[_CALLS[name]].jaxpr
+        if name in _CALLS or name == "scan":
+            inner = equation.params[_CALLS.get(name, "jaxpr")].jaxpr
             smooth = name == "custom_jvp_call" and _SMOOTHING & set(_names(inner))
             inputs = {v for v, flag in zip(inner.invars, flags, strict=False) if flag}
-            if not smooth and _kinked(inner, inputs):
+            if not smooth and _applies(names, inner, inputs):
                 return True
     return False
 

@@ -1,16 +1,19 @@
 """What the dtype can resolve, and divisions that stay finite."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._linalg.operators import probe
 from constrax._linalg.tallies import tally
 
 # The horizon is this multiple of the length in whose square the problem's own is lost.
 _HORIZON = 6
+# A function's noise is its range over so many points, each this share of a rounding away.
+_NOISE_SAMPLES, _NOISE_ROUNDINGS = 8, 0.5
 
 
 @contextlib.contextmanager
@@ -23,6 +26,15 @@ def full_products() -> Iterator[None]:
 def rounding(like: jax.Array | np.ndarray) -> float:
     """The relative error that is put down to arithmetic: that of a few operations."""
     return 4 * float(jnp.finfo(like.dtype).eps)
+
+
+def measured_noise(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """A function's rounding error near x, whether or not its terms cancel (Moré and Wild 2011)."""
+
+    def nearby(label: jax.Array) -> jax.Array:
+        return fn(x * (1 + _NOISE_ROUNDINGS * rounding(x) * probe(x, label)))
+
+    return jnp.ptp(jax.lax.map(nearby, jnp.arange(_NOISE_SAMPLES)))
 
 
 def horizon(like: jax.Array) -> float:

@@ -12,7 +12,7 @@ from constrax._core import checks
 from constrax._core.part import Part
 from constrax._core.types import PyTree, Rate, Scalar
 from constrax.constraints.base import Constraints, OnPart, Pullback, Rows, Wrapper, check_family
-from constrax.constraints.unions import Concatenation
+from constrax.constraints.unions import Concatenation, members_of
 
 # Beyond the end of any schedule, with room left for a schedule's own arithmetic in int32.
 _LAST_STEP = np.int32(2**30)
@@ -37,6 +37,8 @@ def with_bound(constraints: Constraints, bound: Rate) -> Constraints:
     if isinstance(constraints, Concatenation):
         members = tuple(with_bound(member, bound) for member in constraints.members)
         return constraints._replace(members=members)
+    if isinstance(constraints, OnPart) and len(members_of(constraints)) > 1:
+        return constraints._replace(family=with_bound(constraints.family, bound))
     schedule = checks.function("bound", bound) if callable(bound) else Partial(_constant, bound)
     return Scheduled(constraints, schedule, _LAST_STEP)
 

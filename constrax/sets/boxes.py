@@ -59,7 +59,7 @@ class Box(Set):
             if tol is None:
                 return clip(leaf, lower, upper) == leaf
             leaf = trees.widen(leaf)
-            return jnp.abs(jnp.clip(leaf, lower, upper) - leaf) <= tol
+            return jnp.abs(clip(leaf, lower, upper) - leaf) <= tol
 
         return numerics.all_true(jax.tree.map(inside, x, *self.bounds(x)))
 
@@ -77,12 +77,10 @@ def clip(leaf: jax.Array, lower: jax.Array | None, upper: jax.Array | None) -> j
         nearest, crossed = (lower / 2 + upper / 2).astype(leaf.dtype), low > high
         low, high = jnp.where(crossed, nearest, low), jnp.where(crossed, nearest, high)
     # Unlike a maximum, a selection keeps the sign of a zero and the whole derivative on a bound.
+    is_pinned = False if low is None or high is None else (leaf == high) & (low == high)
     if low is not None:
         leaf = jnp.where(leaf < low, low, leaf)
-    if high is None:
-        return leaf
-    is_pinned = False if low is None else (leaf == high) & (low == high)
-    return jnp.where((leaf > high) | is_pinned, high, leaf)
+    return leaf if high is None else jnp.where((leaf > high) | is_pinned, high, leaf)
 
 
 def _admits_a_number(lower: Any, upper: Any) -> jax.Array:

@@ -129,11 +129,11 @@ def _symmetrize(x: jax.Array) -> jax.Array:
 
 
 def _raise_to(values: jax.Array, bound: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.where(values < bound, bound, values), values >= bound
+    return jnp.where(values >= bound, values, bound + 0 * values), values >= bound
 
 
 def _lower_to(values: jax.Array, bound: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.where(values > bound, bound, values), values <= bound
+    return jnp.where(values <= bound, values, bound + 0 * values), values <= bound
 
 
 def _shrink_to(values: jax.Array, bound: jax.Array) -> tuple[jax.Array, jax.Array]:

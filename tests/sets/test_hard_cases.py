@@ -186,6 +186,15 @@ def test_a_traced_box_is_empty_only_if_its_bounds_cross_by_more_than_rounding():
 def test_an_entry_that_is_pinned_where_it_lies_follows_its_bounds():
     slopes = jax.grad(lambda x, pin: sets.box(pin, pin).project(x), (0, 1))(0.0, 0.0)
     assert slopes == (0, 1)
+    assert jax.grad(lambda radius: sets.linf_ball(radius).project(-3.0))(0.0) == -1
+
+
+@pytest.mark.parametrize(
+    "make",
+    [sets.spectral_ball, sets.nuclear_ball, sets.psd, sets.l1_ball, sets.linf_ball, sets.simplex],
+)
+def test_a_traced_size_of_nan_does_not_switch_a_set_off(make):
+    assert np.isnan(jax.jit(lambda size: make(size).project(3 * jnp.eye(2)))(np.nan)).any()
 
 
 def test_a_tail_of_all_entries_is_a_half_space_on_ties_too():

@@ -207,7 +207,8 @@ def test_a_cone_stays_a_cone_under_with_bound():
 
     def nearest(point, radius):
         inside = cx.constraints.in_set(np.eye(2), cx.sets.box(-radius, radius))
-        return cx.project(point, cx.constraints.with_bound(inside, 0.5)).solution
+        both = concatenate(inside, linear([[1.0, 1.0]], upper=100.0)).on("x")
+        return cx.project({"x": point}, cx.constraints.with_bound(both, 0.5)).solution["x"]
 
     found = jax.jvp(nearest, (jnp.array([3.0, 0.0]), 1.0), (jnp.array([0.0, 1.0]), 1.0))
     np.testing.assert_allclose(found, [[1.5, 0], [1, 1]], atol=1e-3)
@@ -237,3 +238,29 @@ def test_a_region_with_a_projection_of_the_users():
         return cx.project(0.0, cx.constraints.for_all(above, disc, shape=2, starts=8)).solution
 
     np.testing.assert_allclose(jax.value_and_grad(least)(1.0), [5, 5], rtol=1e-3)
+
+
+@pytest.mark.long
+def test_a_region_whose_outputs_have_different_units():
+    def nearest(height):
+        def above(x, t):
+            return jnp.array([1.0, 1e5]) * (height * t * (1 - t) - x)
+
+        family = cx.constraints.for_all(above, cx.sets.box(0, 1), starts=8)
+        return cx.project(jnp.zeros(2), family).solution
+
+    np.testing.assert_allclose(jax.jvp(nearest, (1.0,), (1.0,)), 0.25, rtol=1e-3)
+
+
+@pytest.mark.long
+def test_small_weights_of_a_lasso_beside_a_large_free_leaf():
+    strength, best = jnp.linspace(0.7, 1.3, 16), jnp.linspace(0.005, 0.02, 16)
+
+    def fitted(target):
+        def loss(p):
+            return jnp.sum((p["w"] - target) ** 2) + (p["b"] / 1e6 - 1) ** 2
+
+        start = {"w": jnp.ones(16), "b": jnp.float32(1e6)}
+        return cx.minimize(loss, start, prox=cx.prox.l1(strength).on("w")).solution["w"]
+
+    np.testing.assert_allclose(jax.jvp(fitted, (best + strength / 2,), (jnp.ones(16),))[1], 1, 1e-3)

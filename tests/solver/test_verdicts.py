@@ -261,9 +261,11 @@ def test_a_large_free_leaf_does_not_loosen_a_set_on_another():
         return jnp.sum((p["w"] - jnp.array([3.0, 0.0])) ** 2) + (p["b"] / 1e6 - 1) ** 2
 
     ball = C.norm_bound(1.0).on("w")
+    both = cx.sets.product(cx.sets.l2_ball().on("w"), cx.sets.box(0, 2e6).on("b"))
     for w in [1.3, 0.0], [np.cos(0.2), np.sin(0.2)]:
         point = {"w": jnp.array(w, jnp.float32), "b": jnp.float32(1e6)}
         assert not cx.check_optimality(loss, point, ball).optimal
+        assert not cx.check_optimality(loss, point, domain=both).optimal
     result = cx.minimize(loss, point, ball)
     assert result.status_name == "CONVERGED"
     np.testing.assert_allclose(result.solution["w"], [1, 0], atol=1e-3)
@@ -280,3 +282,18 @@ def test_a_lower_bound_of_nan_is_a_violation_of_nan():
 def test_a_point_outside_a_set_that_is_given_as_prox_is_not_feasible():
     sets = {"domain": cx.sets.box(2, 3), "prox": cx.sets.l2_ball()}
     assert not cx.minimize(jnp.sum, jnp.zeros(2), max_steps=1, **sets).feasible
+
+
+@pytest.mark.long
+def test_a_loss_that_is_straight_in_pieces_is_not_taken_for_linear():
+    """A newsvendor, whose loss turns upwards at 3,000."""
+    demand = jnp.array([1000.0, 2000.0, 3000.0, 4000.0])
+    result = cx.minimize(lambda q: q - 3 * jnp.mean(jnp.minimum(q, demand)), 1.0)
+    assert result.status_name != "UNBOUNDED"
+
+
+@pytest.mark.long
+def test_an_infinite_slope_is_no_proof_of_infeasibility():
+    roots = C.inequality(lambda x: 16 - jnp.sum(jnp.sqrt(x)))
+    options = {"domain": cx.sets.non_negative(), "method": "augmented_lagrangian"}
+    assert cx.minimize(jnp.sum, jnp.zeros(16), roots, **options).status_name != "INFEASIBLE"

@@ -48,7 +48,8 @@ def _reduced(task: Task, solved: Solved) -> tuple[list[Peaks], jax.Array, jax.Ar
         start = Climbers.at(fn, whole.region, pool.points, pool.outputs)
         end = search.climbed(fn, whole.region, start, whole.starts_each(params))
         # An interior-point method may leave a trace of a multiplier on every row.
-        binds = y[rows] > task.limits().tol * jnp.max(y[rows])
+        forces = y[rows] * pool.gradient_norms(params)
+        binds = forces > task.limits().tol * jnp.max(forces)
         is_rival = (pool.outputs[:, None] == pool.outputs[None]) & binds[None]
         heirs = pools.highest_on_peak(whole.region, end, is_rival)
         y = y.at[rows].set(jnp.zeros_like(y[rows]).at[heirs].add(binds * y[rows]))

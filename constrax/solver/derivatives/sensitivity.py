@@ -178,10 +178,11 @@ def _weights(
     steps = jnp.ones_like(y)
     for term in problem.terms:
         square = 1.0 if term.image is None else positive_or(jnp.mean(term.of(norms) ** 2), 1)
-        step = sizes.step * square
-        if isinstance(term.h, Set) and not term.h.convex:
-            longest = positive_or(norm(term.own(outputs)) / norm(term.own(y)), step)
-            step = _NON_CONVEX_STEP * jnp.minimum(step, longest)
+        step, is_convex = sizes.step * square, not isinstance(term.h, Set) or term.h.convex
+        # Other leaves may be far larger than the term's own, which would be lost in rounding.
+        for part in term.factors() if term.image is None else ():
+            step = jnp.minimum(step, positive_or(norm(part.own(outputs)) / norm(part.own(y)), step))
+        step *= 1 if is_convex else _NON_CONVEX_STEP
         weights = term.put(weights, jnp.full(term.size, square**-0.5, x.dtype))
         steps = term.put(steps, jnp.full(term.size, step, x.dtype))
     return weights, steps[problem.intervals :]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from constrax._core.control import choose, is_one_of, run_if
 from constrax._linalg.operators import probe
-from constrax._linalg.precision import ratio, rounding
+from constrax._linalg.precision import measured_noise, ratio
 from constrax._linalg.tallies import peak, tally
 from constrax.solver.methods.monitor import Run
 from constrax.solver.model import scaling
@@ -32,8 +32,6 @@ _RESTARTS = 2
 _KICK = 0.1
 # The verdict measures with a scaling of its own, so a method aims for at most this share of `tol`.
 _MARGIN = 0.1
-# The loss's noise is its range over so many points, each this share of a rounding away.
-_SAMPLES, _ROUNDINGS = 8, 0.5
 # Two losses differ if they are so many times the noise apart, and this share of their size.
 _BEYOND_NOISE, _APART = 3, 1e-2
 
@@ -129,7 +127,7 @@ def _is_doubtful(problem: Problem, run: Run) -> jax.Array:
 
 def _confirmed(problem: Problem, old: Run, new: Run, limits: Limits) -> Run:
     """The run that stands, given `new` from a start beside `old`."""
-    noise = _BEYOND_NOISE * _noise(problem, old.x)
+    noise = _BEYOND_NOISE * measured_noise(lambda x: problem.objective(problem.onto_box(x)), old.x)
     differs = jnp.abs(new.loss - old.loss) > noise + _APART * jnp.abs(old.loss)
     differs &= peak(ratio(new.x - old.x, old.lengths)) > _APART
     differs &= new.infeasibility <= limits.tol
@@ -138,13 +136,3 @@ def _confirmed(problem: Problem, old: Run, new: Run, limits: Limits) -> Run:
     refuted = differs & _is_doubtful(problem, new)
     best = best.claiming(jnp.where(refuted, Claim.STALLED, best.claim))
     return best._replace(error=jnp.where(refuted, 1, best.error))
-
-
-def _noise(problem: Problem, x: jax.Array) -> jax.Array:
-    """Measured, as by Moré and Wild (2011), since the loss's terms may or may not cancel."""
-
-    def loss(label: jax.Array) -> jax.Array:
-        nearby = x * (1 + _ROUNDINGS * rounding(x) * probe(x, label))
-        return problem.objective(problem.onto_box(nearby))
-
-    return jnp.ptp(jax.lax.map(loss, jnp.arange(_SAMPLES)))

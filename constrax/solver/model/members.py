@@ -19,6 +19,7 @@ from constrax.prox import Term
 from constrax.rates.family import Measured, Rates
 from constrax.rates.held_out import Steered
 from constrax.sets import Set
+from constrax.sets.base import Product
 from constrax.sets.tails import TailBound
 
 _UNSOLVABLE: dict[type, str] = {
@@ -50,8 +51,10 @@ class Composite:
         return trees.size(self.like)
 
     @property
-    def own_size(self) -> int:
-        return trees.size([jax.tree.leaves(self.like)[i] for i in self.h._positions(self.like)])
+    def is_read(self) -> jax.Array:
+        """Which of its outputs h depends on."""
+        leaves, read = jax.tree.leaves(self.like), self.h._positions(self.like)
+        return jnp.concatenate([jnp.full(x.size, i in read) for i, x in enumerate(leaves)])
 
     @property
     def spread(self) -> Scalar:
@@ -63,10 +66,14 @@ class Composite:
         return vector[self.start : self.start + self.size]
 
     def own(self, vector: jax.Array) -> jax.Array:
-        """The same, with 0 for the leaves that h leaves free, whose sizes are none of its own."""
-        sizes, read = [x.size for x in jax.tree.leaves(self.like)], self.h._positions(self.like)
-        parts = enumerate(jax.lax.split(self.of(vector), sizes))
-        return trees.flat([part if i in read else jnp.zeros_like(part) for i, part in parts])
+        """The same, with 0 for the leaves that h leaves free, which may have other sizes."""
+        return jnp.where(self.is_read, self.of(vector), 0)
+
+    def factors(self) -> list["Composite"]:
+        """Those of a product of sets, each on the same outputs; or else itself."""
+        if not isinstance(self.h, Product):
+            return [self]
+        return [one for h in self.h.factors for one in dataclasses.replace(self, h=h).factors()]
 
     def put(self, vector: jax.Array, part: jax.Array) -> jax.Array:
         """That vector with its part replaced."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from constrax._compile import oracles
-from constrax._compile.inspection import is_affine
+from constrax._compile.inspection import has_steps, is_affine
 from constrax._core import checks, rows, trees
 from constrax._core.node import Node, static
 from constrax._core.types import PyTree, Scalar
@@ -135,8 +135,8 @@ class Task(Node):
             composites=tuple(terms),
             derivatives=Products(),
         )
-        linear = is_affine(problem.outputs, x)
-        quadratic = linear and is_affine(jax.grad(problem.objective), x)
+        linear, gradient = is_affine(problem.outputs, x), jax.grad(problem.objective)
+        quadratic = linear and is_affine(gradient, x) and not has_steps(problem.objective, x)
         work = x.size + problem.size
         return dataclasses.replace(problem, linear=linear, quadratic=quadratic, work=work)
 

@@ -87,6 +87,10 @@ def is_infeasible(
     amount = total(jnp.where(weights == 0, 0, weights * violations - _exact(x) * terms))
     if problem.polyhedral:
         return exact & (amount > 0)
+    if not problem.linear:
+        # A stored Jacobian has 0 for a slope that is infinite, as that of a root at 0 is.
+        slopes = jax.jvp(problem.outputs, (x,), (probe(x, 0),))[1]
+        exact &= jnp.all(jnp.isfinite(slopes) | (weights == 0))
     residual = curved * (sums - jacobian.column_norms(noise) - eps * jnp.abs(curvature))
     lengths = jnp.maximum(lengths, jnp.abs(x))
     return exact & (reach(jacobian, amount, residual, lengths, linear=problem.linear) > horizon(x))

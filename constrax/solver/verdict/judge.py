@@ -150,7 +150,8 @@ def result(task: Task, problem: Problem, verdict: Verdict) -> Result:
     # The relative error of a term is that of its multiplier too, and says nothing here.
     nearly = (verdict.infeasibility <= tol) | (violation <= 0) | bool(problem.terms)
     nearly &= (violation <= tol) & (claim != Claim.INFEASIBLE) & jnp.isfinite(peak(x))
-    nearly &= task.prox.contains(solution, tol) if isinstance(task.prox, Set) else True
+    if isinstance(task.prox, Set):
+        nearly &= peak(x - problem.terms[0].prox(x, 0.0)) <= tol
     return Result(
         solution,
         first_that_holds(statuses, Status.MAX_STEPS),

@@ -215,6 +215,8 @@ def _with_terms(
     offset.
     """
     for term in problem.terms:
+        vectors = term.put(vectors[0], term.own(vectors[0])), *vectors[1:]
+    for term in (factor for whole in problem.terms for factor in whole.factors()):
         u, (y, _, _, row_sizes) = term.of(at.outputs), map(term.own, vectors)
         peaks = row_sizes, term.own(row_norms), term.own(at.outputs), y
         size, norm, largest, normal = tally(peaks=peaks)
@@ -226,5 +228,6 @@ def _with_terms(
         # Rounding must not turn a multiplier of exactly 0 into one that is merely small.
         offset -= jnp.clip(offset, -noise, noise)
         found = y + offset / step, offset, jnp.abs(offset), jnp.full_like(u, size)
-        vectors = tuple(term.put(whole, part) for whole, part in zip(vectors, found, strict=True))
+        pairs = zip(vectors, found, strict=True)
+        vectors = tuple(term.put(v, jnp.where(term.is_read, new, term.of(v))) for v, new in pairs)
     return vectors

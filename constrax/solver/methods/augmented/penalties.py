@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from constrax._linalg.operators import finite
 from constrax._linalg.precision import positive_or, rounding
-from constrax._linalg.tallies import tally, total
+from constrax._linalg.tallies import tally
 from constrax.solver.methods.augmented.semismooth import Descent
 from constrax.solver.methods.augmented.subproblem import Subproblem
 from constrax.solver.model.problem import Linearization, Problem, Storage
@@ -95,7 +95,7 @@ class Penalties(NamedTuple):
             bounds = jnp.minimum(abs(problem.upper - at.outputs), abs(problem.lower - at.outputs))
             norms = jnp.maximum(norms, finite(bounds) / length)
         for term in problem.terms:
-            mean = jnp.sqrt(total(term.own(norms) ** 2) / term.own_size * term.spread)
+            mean = jnp.sqrt(jnp.mean(term.of(norms) ** 2, where=term.is_read) * term.spread)
             norms = term.put(norms, jnp.full(term.size, mean))
         penalties = positive_or(curvature / norms**2, curvature)
         if self.frozen is not None:
