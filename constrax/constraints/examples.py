@@ -1,6 +1,7 @@
 """Telling the outputs that belong to a batch's examples from those that are means over it."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from constrax._core.types import PyTree
 
-SHAPE_ERRORS = TypeError, ValueError, LookupError, AttributeError, AssertionError, RuntimeError
-"""What JAX, Flax and Chex raise when a function is tried on arguments it was not made for."""
 
-Shapes = list[tuple[int, ...]]
+def shape_errors() -> tuple[type[Exception], ...]:
+    """What JAX, Flax and Chex raise when a function is tried on arguments it was not made for."""
+    built_in = TypeError, ValueError, LookupError, AttributeError, AssertionError, RuntimeError
+    flax = sys.modules.get("flax.errors")
+    return built_in if flax is None else (*built_in, flax.FlaxError)
 
 
 def of_examples(
@@ -22,47 +25,43 @@ def of_examples(
     """For each leaf of `output(batch)`, whether it grows when the batch doubles.
 
     Beside its examples a batch may hold a key or class weights, so the arrays of each length are
-    doubled in turn. A function may take no larger batch. If it is given a table, its leaves of that
-    table's length are then the examples'. Otherwise the batch is one example, and this gives None.
+    doubled in turn. It gives None if the function takes no larger batch.
 
     Args:
         output: Only traced.
-        batch: Leaves that are not arrays stay as they are.
+        batch: Leaves that are not arrays of numbers stay as they are.
         sizes: Of the leaves, if known. Only the lengths that divide one are then tried, which
             spares traces of a model.
     """
     leaves, structure = jax.tree.flatten(batch)
-    arrays = {i: leaf for i, leaf in enumerate(leaves) if getattr(leaf, "shape", ())}
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if _has_rows(leaf)}
 
-    def shapes(doubled: int | None) -> Shapes:
+    def sizes_with(doubled: int | None) -> np.ndarray | None:
         def call(arrays: dict[int, Any]) -> PyTree:
             new = {i: _twice(x) if len(x) == doubled else x for i, x in arrays.items()}
-            return output(
-                jax.tree.unflatten(structure, [*(dict(enumerate(leaves)) | new).values()])
-            )
+            every = [new.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return output(jax.tree.unflatten(structure, every))
 
-        return [leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(call, arrays))]
+        with contextlib.suppress(*shape_errors()):
+            return np.array([leaf.size for leaf in jax.tree.leaves(jax.eval_shape(call, arrays))])
+        return None
 
-    lengths = {x.shape[0] for x in arrays.values()} - {0}
+    lengths = {len(x) for x in arrays.values()} - {0}
     if sizes is not None:
         lengths = {n for n in lengths if n > 1 and any(size % n == 0 for size in sizes)}
-    if not lengths:
+    if not lengths or (before := sizes_with(None)) is None:
         return None
-    before, largest = shapes(None), max((x.shape for x in arrays.values()), key=np.prod)
     grows, is_known = np.zeros(len(before), bool), False
     for length in lengths:
-        with contextlib.suppress(*SHAPE_ERRORS):
-            after = shapes(length)
-            grows |= len(after) != len(before) or _sizes(after) != _sizes(before)
-            is_known |= length == largest[0]
-    if is_known or grows.any():
-        return grows
-    as_long = np.array([shape[:1] == largest[:1] != (1,) for shape in before])
-    return as_long if len(largest) > 1 and as_long.any() else None
+        if (after := sizes_with(length)) is not None:
+            grows |= len(after) != len(before) or after != before
+            is_known |= length == len(max(arrays.values(), key=np.size))
+    return grows if is_known or grows.any() else None
 
 
-def _sizes(shapes: Shapes) -> np.ndarray:
-    return np.array([np.prod(shape, dtype=int) for shape in shapes], int)
+def _has_rows(leaf: Any) -> bool:
+    is_numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "OSUMm"
+    return (is_numeric or isinstance(leaf, jax.Array)) and leaf.ndim > 0
 
 
 def _twice(array: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ from constrax._compile.fingerprints import by_value
 from constrax._compile.staging import Staged, remembered, stage
 from constrax._core import checks, rows, trees
 from constrax._core.types import PyTree
-from constrax.constraints.examples import SHAPE_ERRORS
+from constrax.constraints.examples import shape_errors
 from constrax.loops.batches import KEYS, Minibatches, Samples, Source, example_key
 from constrax.loops.job import Job
 
@@ -122,7 +122,9 @@ def _readings(job: Job, params: PyTree, items: list[PyTree]) -> tuple[bool, bool
     def reads(batch: PyTree) -> PyTree:
         try:
             return [internals.reads(job.step, params, state, batch)[2]]
-        except SHAPE_ERRORS:  # The step is traced again on the right batch, and raises if it must.
+        except (
+            shape_errors()
+        ):  # The step is traced again on the right batch, and raises if it must.
             return []
 
     whole, single = reads(items), bool(items and reads(items[0]))

@@ -1,6 +1,5 @@
 """Telling the rows that are means over a batch from those that belong to its examples."""
 
-import contextlib
 from collections.abc import Callable
 from operator import itemgetter
 
@@ -13,7 +12,7 @@ from constrax._core.types import PyTree
 from constrax.algorithms.constrain.examples import Examples
 from constrax.algorithms.constrain.state import Named
 from constrax.constraints import Constraints
-from constrax.constraints.examples import SHAPE_ERRORS, of_examples
+from constrax.constraints.examples import of_examples
 from constrax.constraints.groups import Groups
 from constrax.constraints.streams import streams_of, zeros_like_output
 
@@ -55,11 +54,9 @@ def _of_output(output: Callable[[PyTree], PyTree], batch: PyTree, *, is_sized: b
     if not is_sized and not any(map(jnp.ndim, jax.tree.leaves(batch))):
         # A number may be a batch of one.
         batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], batch)
-    with contextlib.suppress(*SHAPE_ERRORS):
-        if (grows := of_examples(output, batch)) is not None:
-            sizes = [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(output, batch))]
-            return np.repeat(~grows, sizes)
-    return np.array(is_sized)
+    if (grows := of_examples(output, batch)) is None:
+        return np.array(is_sized)
+    return np.repeat(~grows, [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(output, batch))])
 
 
 def _is_grouped(node: PyTree) -> bool:

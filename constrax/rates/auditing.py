@@ -67,7 +67,7 @@ def audit(
         scores = statement.predictor.score(params, data)
         scores = scores if isinstance(scores, jax.Array) else checks.numeric("the scores", scores)
         # A NumPy model's float64 must not be rounded, which could change a sign, a class or a mean.
-        with jax.enable_x64(np.float64 in (scores.dtype, jnp.result_type(float))):
+        with jax.enable_x64(scores.dtype.itemsize == 8 or jnp.result_type(float) == np.float64):
             predicted = _predicted(statement.predictor, scores)
             if not (size := predicted.shape[1]):
                 raise ValueError("data has no rows")

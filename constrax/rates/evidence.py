@@ -136,8 +136,10 @@ def _range(statement: Statement, values: np.ndarray) -> tuple[float, float]:
             "sample could move it by any amount. Pass within=(least, most) to rates.mean, and clip "
             "the quantity to that range if it has none"
         )
-    least, most = np.asarray(predictor.within, values.dtype).tolist()
-    if values.min() < least or values.max() > most:
+    # The range was rounded as it was stored, so values that were clipped to it are rounded too.
+    within = np.asarray(predictor.within)
+    (least, most), rounded = within.astype(values.dtype).tolist(), values.astype(within.dtype)
+    if rounded.min() < least or rounded.max() > most:
         raise ValueError(
             f"the values run from {values.min():g} to {values.max():g}, which is not "
             f"within=({least:g}, {most:g}); widen that range, or clip them"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
+from flax import linen, nnx
 
 import constrax as cx
 from constrax.constraints.examples import of_examples
@@ -26,6 +26,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 C = cx.constraints
 ROWS = np.random.default_rng(1).normal(size=(200, 6))
+LAYER = {"kernel": np.ones((24, 1)), "bias": np.ones(1)}
 EXAMPLES = {"data": {"row": ROWS, "id": np.arange(200)}, "batch_size": 20, "key": KEY}
 
 
@@ -311,17 +312,18 @@ def test_rows_on_both_sides_of_each_example_hold_for_each(size):
         (lambda b: (b["x"].sum(axis=1), b["x"].mean(axis=0)), [True, False]),
         (lambda b: b["x"] + jax.random.normal(b["key"], b["x"].shape), [True]),
         (lambda b: b["weights"] * b["x"].mean(axis=0), [False]),
-        (lambda b: (b["x"].reshape(8, 3)[:, 0], b["x"].reshape(8, 3)[0]), [True, False]),
-        (lambda b: b["x"].reshape(8, 3).mean(), None),
+        (lambda b: b["x"].reshape(8, 3)[:, 0], None),
+        (lambda b: b["x"][b["x"] > 0].mean(), None),
+        (lambda b: linen.Dense(1).apply({"params": LAYER}, b["x"].reshape(-1)), None),
     ],
-    ids=["mixed", "key", "class weights", "fixed batch", "one example"],
+    ids=["mixed", "key", "class weights", "fixed batch", "mask", "linen"],
 )
 def test_which_outputs_belong_to_examples(output, expected):
     batch = {
         "x": jnp.ones((8, 3)),
         "key": jax.random.PRNGKey(0),
         "weights": jnp.ones(3),
-        "on": True,
+        "names": np.array(list("abcdefgh")),
     }
     found = of_examples(output, batch)
     assert (None if found is None else found.tolist()) == expected
@@ -332,3 +334,35 @@ def test_means_beside_examples_in_one_function_are_warned_of():
     state = jax.eval_shape(optimizer.init, w := jnp.ones(()))
     with pytest.warns(UserWarning, match="concatenate two families"):
         jax.eval_shape(lambda state: optimizer.update(w, state, w, batch=jnp.ones(4)), state)
+
+
+def test_rows_as_many_as_those_of_a_batch_of_fixed_size_are_warned_of():
+    state = jax.eval_shape(cx.constrain(optax.sgd(0.1), C.returned({"each": 8})).init, jnp.ones(2))
+    both = cx.value_and_grad(lambda w, x: (w.sum(), {"each": x.reshape(8, 2) @ w}))
+    with pytest.warns(UserWarning, match="declare its size as None"):
+        jax.eval_shape(lambda state: both(jnp.ones(2), jnp.ones((8, 2)), state=state), state)
+
+
+@pytest.mark.long
+def test_a_pair_of_rows_that_cancel_while_idle_is_enforced_once_one_is_violated():
+    def loss(w):
+        return (w - 5) ** 2, {"band": jnp.stack([w - 1, -w - 1])}
+
+    adam = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.03, 100, 300))
+    result = cx.run(cx.constrain(adam, C.returned({"band": 2})), loss, 0.0, steps=300)
+    assert result.solution == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("by_id", [False, True])
+def test_the_violation_of_an_example_is_not_averaged_away(by_id):
+    """Neither with a repeat of its id, nor with the example in its place in the call before."""
+
+    def loss(w, x):
+        return w, {"each": (w * x - 1, jnp.zeros(2, int)) if by_id else w * x - 1}
+
+    family = C.returned({"each": 2}, by_id=by_id)
+    optimizer = cx.constrain(optax.MultiSteps(optax.sgd(0.1), 2), family)
+    batches = iter(np.float32([[0, 0], [2, 0]]))
+    state = cx.run(optimizer, loss, 1.0, steps=2, data=batches).state
+    np.testing.assert_allclose(cx.violations(state)["each"], [1, 0])

@@ -69,6 +69,13 @@ def test_the_probe_reads_the_length_of_a_schedule(optimizer, horizon):
         (optax.chain(optax.freeze([True, False]), optax.adam(0.1)), (True, False)),
         (optax.chain(optax.freeze([True, False]), optax.adamw(0.1)), ()),
         (optax.sgd(optax.linear_schedule(0, 0.1, 5), momentum=0.9), ()),
+        (
+            optax.partition(
+                {0: optax.sgd(0.1), 1: optax.inject_hyperparams(optax.sgd)(learning_rate=0.0)},
+                [0, 1],
+            ),
+            (),
+        ),
         (optax.partition({0: optax.adam(0.1), 1: optax.sgd(0.0)}, [0, 1]), (False, True)),
         (optax.MultiSteps(optax.freeze([True, False]), 2), (True, False)),
     ],

@@ -195,3 +195,32 @@ def test_a_batch_that_is_skipped_leaves_no_nan_among_the_violations_by_id():
     optimizer = cx.constrain(inner, C.returned({"each": 256}, by_id=True))
     batches = zip(x.reshape(-1, 8), np.arange(256).reshape(-1, 8), strict=True)
     assert cx.run(optimizer, loss, 0.0, steps=32, data=batches).status_name == "FINISHED"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("rate", "start"),
+    [
+        (optax.warmup_cosine_decay_schedule(0.0, 0.01, 100, 1000), 0.5),
+        (optax.cosine_decay_schedule(0.01, 1000), 1.0),
+    ],
+    ids=["warm-up", "fitted"],
+)
+def test_a_proximal_term_does_not_wipe_a_model_whose_first_step_is_zero(rate, start):
+    """The least of (ab − 1)² + 0.01 (|a| + |b|) has 2a (a² − 1) = −0.01."""
+    optimizer = cx.constrain(optax.adam(rate), prox=cx.prox.l1(0.01))
+    result = cx.run(optimizer, lambda p: (p[0] * p[1] - 1) ** 2, jnp.full(2, start), steps=1000)
+    np.testing.assert_allclose(result.solution, 0.9975, atol=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_returned", [False, True])
+def test_nans_that_the_optimizer_drops_spoil_no_other_leaf(is_returned):
+    def loss(p):
+        value = (p["w"] - 2) ** 2 + jnp.linalg.norm(p["b"])
+        return (value, {"cap": p["w"] - 1}) if is_returned else value
+
+    family = C.returned({"cap": 1}) if is_returned else C.inequality(lambda p: p["w"] - 1)
+    inner = optax.chain(optax.zero_nans(), optax.adam(optax.cosine_decay_schedule(0.02, 1000)))
+    result = cx.run(cx.constrain(inner, family), loss, {"w": 0.0, "b": jnp.zeros(2)}, steps=1000)
+    assert result.solution["w"] == pytest.approx(1, abs=0.01)

@@ -186,4 +186,7 @@ def test_a_models_float64_is_not_rounded():
     assert rates.audit(positives, None, tiny).rows[0].estimate == 0.5
     start = 1.7e9
     times = rates.mean(lambda _, t: t, at_most=start, within=(start - 128, start + 128))
-    assert rates.audit(times, None, start + np.tile([60.0] * 9 + [-70.0], 200)).verdict == "fails"
+    seen = start + np.tile([60.0] * 9 + [-70.0], 200)
+    assert {rates.audit(times, None, t).verdict for t in (seen, seen.astype(int))} == {"fails"}
+    clipped = rates.mean(lambda _, v: np.clip(v, 0, 0.7), at_most=0.6, within=(0, 0.7))
+    assert rates.audit(clipped, None, np.linspace(0, 1, 1000)).verdict == "holds"

@@ -41,11 +41,11 @@ def accumulator(inner: optax.OptState) -> optax.MultiStepsState | None:
 
 
 def accumulated(
-    gradient: PyTree, before: optax.OptState, after: optax.OptState, sums: Callable[[], Any]
+    gradient: PyTree, before: optax.OptState, after: optax.OptState, sums: Callable[..., Any]
 ) -> tuple[PyTree, jax.Array]:
     """The mean gradient of the calls towards this step, and whether the step has been taken.
 
-    `sums` tells whether the accumulator holds the sum of the earlier calls' gradients.
+    `sums(steps)` tells whether the accumulator holds the sum of the earlier calls' gradients.
     """
     old, new = accumulator(before), accumulator(after)
     if old is None or new is None:
@@ -53,7 +53,7 @@ def accumulated(
     (leaves, structure), means = jax.tree.flatten(gradient), jax.tree.leaves(old.acc_grads)
     # Inside `optax.partition` it holds only some leaves, and the last call stands for the mean.
     if len(means) == len(leaves):
-        share = jnp.where(sums(), 1 / jnp.maximum(old.mini_step, 1), 1)
+        share = jnp.where(sums(old.gradient_step), 1 / jnp.maximum(old.mini_step, 1), 1)
         means = optax.tree.scale(share, trees.widen(means))
         means = trees.between(means, leaves, 1 / (old.mini_step + 1))
         gradient = jax.tree.unflatten(structure, means)

@@ -112,12 +112,17 @@ class Estimated(NamedTuple):
                 curvature=check.curvature,
             )
             values = shared._replace(output=moved.mean).values()
+            if not filters:
+                each = step.replicas.joined(own.values()).reshape(-1, values.size)
+                values = reductions.largest(each.T, -jnp.inf)
             return Outcome(moved, reductions.largest(values), values)
 
         usual = jnp.maximum(self.variance, step.response.squared_step * self.squared_norms)
         usual *= step.position.calls_per_step
         is_surprise = (shared.output - self.last) ** 2 > _SURPRISE**2 * usual
         is_urgent = jnp.where(self.squared_norms > 0, is_surprise, filtered.values() > 0)
+        # Idle rows may cancel in a measurement, which then leaves their penalty no limit to use.
+        is_urgent |= (shared.values() > 0) & (step.response.peak_gradient == 0)
         # A sign-based optimizer's penalty is stiffer than its η warrants, but not for noise.
         softer = step.step_size / step.response.step_size
         scale = _DELAY_MARGIN * jnp.where(gain < 1, jnp.minimum(gain * softer, 1), 1)

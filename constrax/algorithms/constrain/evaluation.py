@@ -115,7 +115,8 @@ def value_and_grad(
             return replicas.local((value, outputs), axes), (value, residuals, aux, pairs)
 
         def returned(call: tuple[Any, Any]) -> dict[str, PyTree]:
-            found = parts_of(loss(params, *call[0], **call[1]), has_aux)[1]
+            point = merged(replicas.local(trained, axes))
+            found = parts_of(loss(point, *call[0], **call[1]), has_aux)[1]
             return as_declared(found, members, has_aux)
 
         # So that the loss is traced only once.
@@ -133,7 +134,8 @@ def value_and_grad(
             backward, (*_, pairs) = _backward(jax.checkpoint(program), trained, axes)
             step = Step.at(own, trained, frozen, Replicas({}))
             local = step._replace(replicas=Replicas(dict.fromkeys(axes, False)))
-            return measure_returned(checked(backward, pairs, step), backward, local)
+            found = checked(backward, pairs, step)
+            return measure_returned(found, lambda *w: step.as_heard(backward(*w)), local)
 
         # A measurement must end before the step begins, so that they share their memory. The CPU
         # ignores the barrier, but takes first what is ready first: it needs only the state.

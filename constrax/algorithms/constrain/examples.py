@@ -134,6 +134,6 @@ def _checked_ids(ids: Any, rows: Rows) -> jax.Array:
     if ids.size != rows.output.size:
         raise ValueError(
             f"there are {rows.output.size} constraints in the batch but {ids.size} ids; give one "
-            "id for each"
+            "id for each. With k on an example, the j-th of example i has the id k i + j"
         )
     return ids.reshape(-1).astype(jnp.int32)

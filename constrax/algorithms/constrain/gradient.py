@@ -72,8 +72,8 @@ class Penalized(NamedTuple):
                 if check.rows.output.size and all(always_zero(check.pullback, check.rows.output)):
                     warn_of_no_gradient(member.name)
 
-        total = functools.reduce(optax.tree.add, state.normals, grads)
-        grads, total = (without_frozen(step.frozen, tree) for tree in (grads, total))
+        grads = step.as_heard(grads)
+        total = without_frozen(step.frozen, functools.reduce(optax.tree.add, state.normals, grads))
         if not checks:
             return cls(total, jnp.zeros((), bool), penalties, tuple(warm_starts), step)
 

@@ -15,7 +15,7 @@ import optax
 from constrax._core import trees
 from constrax._core.reductions import root
 from constrax._core.types import PyTree, Scalar
-from constrax.algorithms.constrain.numerics import TINY, finite_or, share_within
+from constrax.algorithms.constrain.numerics import TINY, finite_or, ratio_where, share_within
 from constrax.algorithms.constrain.probe import Frozen, where_frozen, without_frozen
 from constrax.algorithms.constrain.response import Response
 from constrax.prox import Term
@@ -28,6 +28,8 @@ Proximable: TypeAlias = Term | Set
 _MEMORY = 20
 # s n stays within this share of the point's norm, or rounding the sum would lose the point.
 _LONGEST_SHIFT = 0.5
+# A term shows its slope in a move of this share of the point's norm, to four digits in float32.
+_FIRST_MOVE = 1e-3
 # The share of the averaged steps for which the answer must have been drawn away from a zero.
 _ANSWER_MEMORY = 0.25
 
@@ -48,8 +50,9 @@ class Terms(NamedTuple):
         """A point moved by each term in turn, as in Dykstra's method, and the next normals."""
         point, moved = proposed, []
         for term, normal in zip(self.terms, normals, strict=True):
-            settled = self._shifted_prox(term, point, normal, response, _MEMORY)
-            rate = 1 / (_MEMORY * response.step_size)
+            cautious = self._cautious(term, point, normal, response)
+            settled = self._shifted_prox(term, point, normal, cautious, _MEMORY)
+            rate = 1 / (_MEMORY * cautious.step_size)
             new = optax.tree.add_scale(normal, rate, optax.tree.sub(point, settled))
             moved.append(jax.tree.map(finite_or, trees.cast_like(new, normal), normal))
             point = where_frozen(self.frozen, proposed, settled)
@@ -58,8 +61,30 @@ class Terms(NamedTuple):
     def polish(self, mean: PyTree, normal: PyTree, response: Response, window: jax.Array) -> PyTree:
         """A mean of `window` points, with the zeros that averaging filled put back."""
         steps = jnp.maximum(_MEMORY, _ANSWER_MEMORY * window)
+        response = self._cautious(self.terms[-1], mean, normal, response)
         answer = self._shifted_prox(self.terms[-1], mean, normal, response, steps)
         return self._in_domain(answer, mean)
+
+    def _cautious(
+        self, term: Proximable, point: PyTree, normal: PyTree, response: Response
+    ) -> Response:
+        """With a step size at which the slope that the normal still lacks moves the point little.
+
+        Until Adam has been handed the term's slope, its η may be huge, as at a rate of 0 or on a
+        fitted model. A map of that step would set every weight to 0.
+        """
+        if isinstance(term, Set):
+            return response
+        point = without_frozen(self.frozen, point)
+        extent, rise = (
+            trees.norm(point),
+            term.value(point) - term.value(optax.tree.zeros_like(point)),
+        )
+        # By convexity, a subgradient is at least this long.
+        lacking = finite_or(ratio_where(extent > 0, rise, extent, 0), 0) - trees.norm(normal)
+        move = root(response.squared_step) + _FIRST_MOVE * extent / _MEMORY
+        binds = lacking * response.step_size > move
+        return response._replace(step_size=ratio_where(binds, move, lacking, response.step_size))
 
     def _in_domain(self, point: PyTree, constants: PyTree) -> PyTree:
         """A point that the last term has moved, back in the domain if that came before it."""

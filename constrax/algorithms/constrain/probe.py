@@ -13,7 +13,7 @@ from constrax._compile.inspection import silenced, stay_zero
 from constrax._core import trees
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.accumulation import accumulator
-from constrax.constraints.examples import SHAPE_ERRORS
+from constrax.constraints.examples import shape_errors
 from constrax.transforms.common import Optimizer
 
 T = TypeVar("T")
@@ -38,21 +38,30 @@ def frozen_leaves(optimizer: Optimizer, params: PyTree) -> Frozen:
     def step(state: optax.OptState, gradient: PyTree, params: PyTree) -> Any:
         return _update(optimizer, gradient, state, params)
 
-    init = functools.partial(optimizer.init, params)
+    def init() -> optax.OptState:
+        # The user may raise an injected rate that begins at 0.
+        return jax.tree.map_with_path(
+            lambda path, leaf: (
+                jnp.ones_like(leaf) if "hyperparams" in jax.tree_util.keystr(path) else leaf
+            ),
+            optimizer.init(params),
+        )
+
     zeros: Frozen = _attempted(lambda: stay_zero(init, step, params, params), ())
     is_mixed = len(zeros) == len(jax.tree.leaves(params)) and any(zeros) and not all(zeros)
     return zeros if is_mixed else ()
 
 
-def sums_gradients(optimizer: Optimizer, params: PyTree) -> jax.Array:
-    """Whether the optimizer's `MultiSteps` keeps a sum, and not a mean. XLA folds this away."""
+def sums_gradients(optimizer: Optimizer, params: PyTree, steps: jax.Array) -> jax.Array:
+    """Whether the optimizer's `MultiSteps` keeps a sum, and not a mean, after so many steps."""
     ones = optax.tree.ones_like(_miniature(params))
 
     def call(state: optax.OptState) -> optax.OptState:
         return _update(optimizer, ones, state, ones)[1]
 
     def test() -> jax.Array:
-        first = silenced(call, start := optimizer.init(ones))(start)
+        start = optax.tree.set(optimizer.init(ones), gradient_step=steps)
+        first = silenced(call, start)(start)
         states: Any = map(accumulator, (first, silenced(call, first)(first)))
         once, twice = (trees.norm(state.acc_grads) for state in states)
         return twice > _HALFWAY_TO_TWICE * once
@@ -171,6 +180,6 @@ def _attempted(test: Callable[[], T], otherwise: T) -> T:
         return test()
     except _LineSearchError as error:
         raise TypeError(*error.args) from None
-    except SHAPE_ERRORS:
+    except shape_errors():
         # It needs the true shapes, or a batch. A real fault shows in the real `update`.
         return otherwise

@@ -1,6 +1,7 @@
 """Reading what a loss returns: its value, its residuals by name, and its auxiliary result."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -98,8 +99,20 @@ def names_per_example(
         found = residuals(batch)
         return [trees.flat(found[name]) for name in names]
 
-    grows = of_examples(output, batch, [trees.size(members[name].violations) for name in names])
-    return frozenset(() if grows is None else itertools.compress(names, grows))
+    sizes = [trees.size(members[name].violations) for name in names]
+    if (grows := of_examples(output, batch, sizes)) is not None:
+        return frozenset(itertools.compress(names, grows))
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batch) if hasattr(leaf, "shape")]
+    lengths = {shape[0] for shape in shapes if len(shape) > 1}
+    is_table = len(lengths) == 1 and lengths == {shape[0] for shape in shapes if shape}
+    if is_table and (length := lengths.pop()) > 1 and length in sizes:
+        warnings.warn(
+            f"the loss takes no batch but one of {length} rows, so the {length} entries of "
+            f"{names[sizes.index(length)]!r} are held on average. If each is an example's, declare "
+            "its size as None",
+            stacklevel=2,
+        )
+    return frozenset()
 
 
 def final_rows(

@@ -70,7 +70,7 @@ class Named(NamedTuple):
         else:
             # The optimizer may skip a bad batch, whose rows may not come again for long.
             places = jnp.where(jnp.isfinite(outcome.values), outcome.places, seen.size)
-            seen = seen.at[places].set(jnp.maximum(outcome.values, 0), mode="drop")
+            seen = seen.at[places].set(0, mode="drop").at[places].max(outcome.values, mode="drop")
         return self._replace(rule=outcome.rule, violations=trees.unflat(seen, self.violations))
 
 

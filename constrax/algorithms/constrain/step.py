@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from constrax._core import trees
 from constrax._core.draws import Draws
@@ -36,6 +37,7 @@ class Step(NamedTuple):
         response: The optimizer's, so far.
         window: The calls over which the reported multipliers are averaged.
         replicas: Those that share the batch.
+        drops_nans: Whether the optimizer has an `optax.zero_nans`.
     """
 
     params: PyTree
@@ -47,6 +49,7 @@ class Step(NamedTuple):
     response: Response
     window: jax.Array
     replicas: Replicas
+    drops_nans: bool
 
     @classmethod
     def at(cls, state: Any, params: PyTree, frozen: Frozen, replicas: Replicas) -> "Step":
@@ -62,6 +65,7 @@ class Step(NamedTuple):
             response=Response.unpack(state.response),
             window=jnp.minimum(state.average.longest_window, _LONGEST_WINDOW),
             replicas=replicas,
+            drops_nans=bool(trees.find(state.inner, lambda x: isinstance(x, optax.ZeroNansState))),
         )
 
     @property
@@ -95,7 +99,13 @@ class Step(NamedTuple):
     def linearize(self, family: Constraints) -> tuple[Rows, Pullback]:
         """This replica's rows, and their pullback to the leaves that move."""
         rows, pullback = family.linearize(self.local(self.params))
-        return rows, lambda weights: without_frozen(self.frozen, pullback(self.local(weights)))
+        return rows, lambda weights: self.as_heard(pullback(self.local(weights)))
+
+    def as_heard(self, gradient: PyTree) -> PyTree:
+        """With zeros for the entries that the optimizer ignores, which must not enter a norm."""
+        if self.drops_nans:
+            gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 0, leaf), gradient)
+        return without_frozen(self.frozen, gradient)
 
     def local(self, tree: PyTree) -> PyTree:
         """This replica's own copy."""
