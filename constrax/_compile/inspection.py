@@ -35,14 +35,31 @@ def is_affine(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> bool:
 
 def has_kinks(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
     """Whether `fn` applies abs, a maximum, a sort or a root to something that depends on x."""
-    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
+    jaxpr = _live(fn, x)
     return _applies(_KINKS, jaxpr, set(jaxpr.invars))
 
 
 def has_steps(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
     """Whether `fn` compares or rounds something that depends on x, which no derivative shows."""
-    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
+    jaxpr = _live(fn, x)
     return _applies(_STEPS, jaxpr, set(jaxpr.invars))
+
+
+def has_callbacks(jaxpr: Any) -> bool:
+    """Whether a program calls Python, which may raise where JAX would give NaN."""
+    inner = internals.jaxprs_in_params or (lambda params: ())
+    return any(
+        "callback" in equation.primitive.name or any(map(has_callbacks, inner(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _live(fn: Callable[[jax.Array], Any], x: jax.Array) -> Any:
+    """The program without what its result does not need, such as a loss's auxiliary metrics."""
+    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
+    if internals.dce_jaxpr is None:
+        return jaxpr
+    return internals.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0]
 
 
 def _applies(names: set[str], jaxpr: Any, varying: set[Any]) -> bool:

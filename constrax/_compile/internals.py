@@ -25,8 +25,8 @@ _SETTINGS = (
     "jax_threefry_partitionable",
 )
 
-# What JAX raises for a function that it cannot trace or differentiate in some way.
-TRACING_ERRORS = AttributeError, LookupError, NotImplementedError, TypeError, ValueError
+# What JAX, Equinox and Chex raise for a function that cannot be traced or differentiated.
+TRACING_ERRORS = AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
 
 
 def _find(module: str, name: str) -> Any:

@@ -9,14 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._compile import internals
 from constrax._core.types import PyTree
+
+# These derive from `Exception` itself. Their libraries are not imported just for them.
+_LIBRARY_ERRORS = ("flax.errors", "FlaxError"), ("beartype.roar", "BeartypeException")
 
 
 def shape_errors() -> tuple[type[Exception], ...]:
-    """What JAX, Flax and Chex raise when a function is tried on arguments it was not made for."""
-    built_in = TypeError, ValueError, LookupError, AttributeError, AssertionError, RuntimeError
-    flax = sys.modules.get("flax.errors")
-    return built_in if flax is None else (*built_in, flax.FlaxError)
+    """What a function raises when it is tried on arguments that it was not made for."""
+    loaded = (getattr(sys.modules.get(module), name, None) for module, name in _LIBRARY_ERRORS)
+    return *internals.TRACING_ERRORS, ArithmeticError, *filter(None, loaded)
 
 
 def of_examples(
@@ -25,7 +28,7 @@ def of_examples(
     """For each leaf of `output(batch)`, whether it grows when the batch doubles.
 
     Beside its examples a batch may hold a key or class weights, so the arrays of each length are
-    doubled in turn. It gives None if the function takes no larger batch.
+    doubled in turn, and if that fails, together. It gives None if no larger batch is taken.
 
     Args:
         output: Only traced.
@@ -36,9 +39,9 @@ def of_examples(
     leaves, structure = jax.tree.flatten(batch)
     arrays = {i: leaf for i, leaf in enumerate(leaves) if _has_rows(leaf)}
 
-    def sizes_with(doubled: int | None) -> np.ndarray | None:
+    def sizes_with(doubled: set[int]) -> np.ndarray | None:
         def call(arrays: dict[int, Any]) -> PyTree:
-            new = {i: _twice(x) if len(x) == doubled else x for i, x in arrays.items()}
+            new = {i: _twice(x) if len(x) in doubled else x for i, x in arrays.items()}
             every = [new.get(i, leaf) for i, leaf in enumerate(leaves)]
             return output(jax.tree.unflatten(structure, every))
 
@@ -49,14 +52,19 @@ def of_examples(
     lengths = {len(x) for x in arrays.values()} - {0}
     if sizes is not None:
         lengths = {n for n in lengths if n > 1 and any(size % n == 0 for size in sizes)}
-    if not lengths or (before := sizes_with(None)) is None:
+    if not lengths or (before := sizes_with(set())) is None:
         return None
     grows, is_known = np.zeros(len(before), bool), False
     for length in lengths:
-        if (after := sizes_with(length)) is not None:
+        if (after := sizes_with({length})) is not None:
             grows |= len(after) != len(before) or after != before
             is_known |= length == len(max(arrays.values(), key=np.size))
-    return grows if is_known or grows.any() else None
+    if is_known or grows.any():
+        return grows
+    every = {len(x) for x in arrays.values()}
+    if len(every) > 1 and (after := sizes_with(every)) is not None:
+        return np.broadcast_to(len(after) != len(before) or after != before, len(before))
+    return None
 
 
 def _has_rows(leaf: Any) -> bool:

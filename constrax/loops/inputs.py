@@ -122,9 +122,8 @@ def _readings(job: Job, params: PyTree, items: list[PyTree]) -> tuple[bool, bool
     def reads(batch: PyTree) -> PyTree:
         try:
             return [internals.reads(job.step, params, state, batch)[2]]
-        except (
-            shape_errors()
-        ):  # The step is traced again on the right batch, and raises if it must.
+        except shape_errors():
+            # The step is traced again on the right batch, and raises if it must.
             return []
 
     whole, single = reads(items), bool(items and reads(items[0]))

@@ -8,6 +8,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._compile.inspection import has_callbacks
 from constrax._core import reductions, trees
 from constrax._core.control import computed_if
 from constrax._core.types import PyTree
@@ -66,7 +67,7 @@ class Ruler(NamedTuple):
             other, found = rows_at(params)
             return other, {label: excess(rows) for label, rows in found.items()}
 
-        at = _traced_once(excesses, params)
+        at, may_raise = _traced_once(excesses, params)
         other, here = at(params)
         flags = {k: np.broadcast_to(is_mean[k], x.shape) for k, x in here.items()}
         limits, passed = jax.tree.map(jnp.zeros_like, here), jax.tree.map(lambda x: x <= 0, here)
@@ -74,7 +75,7 @@ class Ruler(NamedTuple):
             wish = jnp.where(self.is_early, jnp.inf, 0)
             needed = {k: jnp.where(_compact(flags[k]), wish, x) for k, x in here.items()}
             flat = trees.flat(here), trees.flat(needed)
-            found = tolerance.allowed(lambda x: trees.flat(at(x)[1]), params, *flat)
+            found = tolerance.allowed(lambda x: trees.flat(at(x)[1]), params, *flat, may_raise)
             limits, passed = (trees.arranged(vector, here) for vector in found)
         return other, {k: self._tally(x, limits[k], passed[k], flags[k]) for k, x in here.items()}
 
@@ -158,7 +159,12 @@ def _compact(flags: np.ndarray) -> np.ndarray:
     return flags if flags.any() != flags.all() else np.array(flags.any())
 
 
-def _traced_once(fn: Callable[[PyTree], PyTree], params: PyTree) -> Callable[[PyTree], PyTree]:
+def _traced_once(fn: Callable[[PyTree], PyTree], params: PyTree) -> tuple[Callable[..., Any], bool]:
+    """`fn` as a program, and whether that has callbacks."""
     program, types = jax.make_jaxpr(fn, return_shape=True)(params)
     call = jax.extend.core.jaxpr_as_fun(program)
-    return lambda x: jax.tree.unflatten(jax.tree.structure(types), call(*jax.tree.leaves(x)))
+
+    def again(params: PyTree) -> PyTree:
+        return jax.tree.unflatten(jax.tree.structure(types), call(*jax.tree.leaves(params)))
+
+    return again, has_callbacks(program.jaxpr)

@@ -71,12 +71,17 @@ class Changes(NamedTuple):
 
 
 def allowed(
-    excess_at: Callable[[PyTree], jax.Array], params: PyTree, here: jax.Array, needed: jax.Array
+    excess_at: Callable[[PyTree], jax.Array],
+    params: PyTree,
+    here: jax.Array,
+    needed: jax.Array,
+    may_raise: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """The tolerance of each row, whose excess at `params` is `here`, and if it is what is `needed`.
 
     The trials stop once it is for all. A second comparison outside the loop would not do: the
     compiler may compute a row anew for it, and round one that lies on its bound the other way.
+    Rows that `may_raise` are not evaluated far away, and their changes are extrapolated instead.
     """
     params, here, needed = jax.lax.stop_gradient((params, here, needed))
 
@@ -86,7 +91,10 @@ def allowed(
     def attempt(carry: PyTree) -> PyTree:
         index, seen, has_constant, _ = carry
         trial = Trial(*jnp.unstack(rows.take(jnp.array(_TRIALS, jnp.float32), index)))
-        there = jax.lax.stop_gradient(excess_at(_moved(params, trial)))
+        taken = trial._replace(far=0 * trial.far) if may_raise else trial
+        there = jax.lax.stop_gradient(excess_at(_moved(params, taken)))
+        if may_raise:
+            there = jnp.where(trial.far != 0, here + (there - here) / ACCURACY, there)
         change = _finite_or_zero(jnp.abs(there - here))
         has_constant = jnp.where(index == 0, there != 0, has_constant)
         # Only a row such as x ≥ 0, whose terms vanish on its bound, borrows the size of its leaf.

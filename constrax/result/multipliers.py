@@ -21,6 +21,10 @@ class IndexedMultipliers(NamedTuple):
     indices: jax.Array
     values: jax.Array
 
+    def trimmed(self) -> "IndexedMultipliers":
+        """Without the zeros, if it is known where they are."""
+        return trimmed(self)
+
 
 class PointMultipliers(NamedTuple):
     """The multipliers of `constraints.for_all`. Those of all other points are 0.

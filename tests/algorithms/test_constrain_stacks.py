@@ -208,9 +208,10 @@ def test_a_batch_that_is_skipped_leaves_no_nan_among_the_violations_by_id():
 )
 def test_a_proximal_term_does_not_wipe_a_model_whose_first_step_is_zero(rate, start):
     """The least of (ab − 1)² + 0.01 (|a| + |b|) has 2a (a² − 1) = −0.01."""
-    optimizer = cx.constrain(optax.adam(rate), prox=cx.prox.l1(0.01))
-    result = cx.run(optimizer, lambda p: (p[0] * p[1] - 1) ** 2, jnp.full(2, start), steps=1000)
-    np.testing.assert_allclose(result.solution, 0.9975, atol=1e-3)
+    optimizer = cx.constrain(optax.adam(rate), prox=cx.prox.l1(0.01).on("w"))
+    params = {"w": jnp.full(2, start), "free": 100.0}
+    result = cx.run(optimizer, lambda p: (jnp.prod(p["w"]) - 1) ** 2, params, steps=1000)
+    np.testing.assert_allclose(result.solution["w"], 0.9975, atol=1e-3)
 
 
 @pytest.mark.long

@@ -241,6 +241,20 @@ def test_a_region_with_a_projection_of_the_users():
 
 
 @pytest.mark.long
+def test_a_tiny_factor_of_a_product_does_not_blur_another():
+    both = cx.sets.product(cx.sets.l2_ball().on("w"), cx.sets.box(1e-8, 1).on("v"))
+
+    def nearest(w):
+        def loss(p):
+            return jnp.sum((p["w"] - w) ** 2) + (p["v"] + 1) ** 2
+
+        return cx.minimize(loss, {"w": jnp.zeros(2), "v": 0.5}, domain=both).solution["w"]
+
+    found = jax.jvp(nearest, (jnp.array([3.0, 4.0]),), (jnp.array([4.0, -3.0]),))
+    np.testing.assert_allclose(found, [[0.6, 0.8], [0.8, -0.6]], atol=1e-3)
+
+
+@pytest.mark.long
 def test_a_region_whose_outputs_have_different_units():
     def nearest(height):
         def above(x, t):

@@ -171,3 +171,10 @@ def test_conjugate_gradients_solve_or_stop_at_negative_curvature():
         conjugate_gradients.solve(lambda v: -matrix @ v, right, np.ones(9), 1e-12, 50)[0] @ right
         > 0
     )
+
+
+def test_a_metric_beside_a_quadratic_loss_leaves_it_quadratic():
+    def loss(x):
+        return jax.jit(lambda x: (jnp.sum(x**2), jnp.mean(jnp.abs(x))))(x)[0]
+
+    assert Task.checked(loss, jnp.ones(2), None, None, None, None, None, 1).problem().quadratic

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from constrax._compile import internals
 from constrax._core import trees
 from constrax._core.reductions import root
 from constrax._core.types import PyTree, Scalar
@@ -28,7 +29,7 @@ Proximable: TypeAlias = Term | Set
 _MEMORY = 20
 # s n stays within this share of the point's norm, or rounding the sum would lose the point.
 _LONGEST_SHIFT = 0.5
-# A term shows its slope in a move of this share of the point's norm, to four digits in float32.
+# A term shows its slope in a move of this share of the entries that it moves, to four digits.
 _FIRST_MOVE = 1e-3
 # The share of the averaged steps for which the answer must have been drawn away from a zero.
 _ANSWER_MEMORY = 0.25
@@ -75,15 +76,16 @@ class Terms(NamedTuple):
         """
         if isinstance(term, Set):
             return response
-        point = without_frozen(self.frozen, point)
-        extent, rise = (
-            trees.norm(point),
-            term.value(point) - term.value(optax.tree.zeros_like(point)),
-        )
-        # By convexity, a subgradient is at least this long.
-        lacking = finite_or(ratio_where(extent > 0, rise, extent, 0), 0) - trees.norm(normal)
+        try:
+            slope = jax.grad(term.value)(point := jax.lax.stop_gradient(point))
+        except internals.TRACING_ERRORS:  # Training needs only the term's map.
+            return response
+        slope = jax.tree.map(lambda leaf: finite_or(leaf, 0), jax.lax.stop_gradient(slope))
+        slope = without_frozen(self.frozen, slope)
+        extent = trees.norm(jax.tree.map(lambda x, s: jnp.where(s == 0, 0, x), point, slope))
+        lacking = trees.norm(slope) - trees.norm(normal)
         move = root(response.squared_step) + _FIRST_MOVE * extent / _MEMORY
-        binds = lacking * response.step_size > move
+        binds = (lacking * response.step_size > move) & (move > 0)
         return response._replace(step_size=ratio_where(binds, move, lacking, response.step_size))
 
     def _in_domain(self, point: PyTree, constants: PyTree) -> PyTree:

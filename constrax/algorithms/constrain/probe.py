@@ -39,17 +39,27 @@ def frozen_leaves(optimizer: Optimizer, params: PyTree) -> Frozen:
         return _update(optimizer, gradient, state, params)
 
     def init() -> optax.OptState:
-        # The user may raise an injected rate that begins at 0.
-        return jax.tree.map_with_path(
-            lambda path, leaf: (
-                jnp.ones_like(leaf) if "hyperparams" in jax.tree_util.keystr(path) else leaf
-            ),
-            optimizer.init(params),
-        )
+        return _with_unknown_settings(optimizer.init(params))
 
     zeros: Frozen = _attempted(lambda: stay_zero(init, step, params, params), ())
     is_mixed = len(zeros) == len(jax.tree.leaves(params)) and any(zeros) and not all(zeros)
     return zeros if is_mixed else ()
+
+
+def _with_unknown_settings(state: optax.OptState) -> optax.OptState:
+    """The user may raise an injected rate that begins at 0."""
+
+    def is_injected(node: Any) -> bool:
+        return {"hyperparams", "inner_state"} <= set(getattr(node, "_fields", ()))
+
+    def unknown(node: Any) -> Any:
+        if not is_injected(node):
+            return node
+        settings = jax.tree.map(jnp.ones_like, node.hyperparams)
+        inner = _with_unknown_settings(node.inner_state)
+        return node._replace(hyperparams=settings, inner_state=inner)
+
+    return jax.tree.map(unknown, state, is_leaf=is_injected)
 
 
 def sums_gradients(optimizer: Optimizer, params: PyTree, steps: jax.Array) -> jax.Array:

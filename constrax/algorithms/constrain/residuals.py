@@ -1,5 +1,6 @@
 """Reading what a loss returns: its value, its residuals by name, and its auxiliary result."""
 
+import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._compile import internals
 from constrax._core import trees
 from constrax._core.types import PyTree
 from constrax.algorithms.constrain.examples import Examples
 from constrax.algorithms.constrain.state import ConstrainState, Named
 from constrax.constraints import Rows
-from constrax.constraints.examples import of_examples
+from constrax.constraints.examples import of_examples, shape_errors
 
 
 def parts_of(result: Any, has_aux: bool) -> tuple[jax.Array, dict[str, PyTree] | None, PyTree]:
@@ -102,17 +104,24 @@ def names_per_example(
     sizes = [trees.size(members[name].violations) for name in names]
     if (grows := of_examples(output, batch, sizes)) is not None:
         return frozenset(itertools.compress(names, grows))
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batch) if hasattr(leaf, "shape")]
-    lengths = {shape[0] for shape in shapes if len(shape) > 1}
-    is_table = len(lengths) == 1 and lengths == {shape[0] for shape in shapes if shape}
-    if is_table and (length := lengths.pop()) > 1 and length in sizes:
-        warnings.warn(
-            f"the loss takes no batch but one of {length} rows, so the {length} entries of "
-            f"{names[sizes.index(length)]!r} are held on average. If each is an example's, declare "
-            "its size as None",
-            stacklevel=2,
-        )
+    arrays = jax.tree.leaves(batch)
+    if all(isinstance(x, jax.Array | np.ndarray) for x in arrays):
+        lengths = {len(x) for x in arrays if x.ndim}
+        is_table = len(lengths) == 1 and any(x.ndim > 1 for x in arrays)
+        for place, name in enumerate(names if is_table else ()):
+            if {sizes[place]} == lengths != {1} and _reads(output, place, batch):
+                warnings.warn(
+                    f"the loss takes no larger batch, so the entries of {name!r} are held on "
+                    "average. If each is an example's, declare its size as None",
+                    stacklevel=2,
+                )
     return frozenset()
+
+
+def _reads(output: Callable[[PyTree], list[jax.Array]], place: int, batch: PyTree) -> bool:
+    with contextlib.suppress(*shape_errors()):
+        return any(jax.tree.leaves(internals.reads(lambda b: output(b)[place], batch)))
+    return False
 
 
 def final_rows(

@@ -178,13 +178,14 @@ def _weights(
     steps = jnp.ones_like(y)
     for term in problem.terms:
         square = 1.0 if term.image is None else positive_or(jnp.mean(term.of(norms) ** 2), 1)
-        step, is_convex = sizes.step * square, not isinstance(term.h, Set) or term.h.convex
-        # Other leaves may be far larger than the term's own, which would be lost in rounding.
-        for part in term.factors() if term.image is None else ():
-            step = jnp.minimum(step, positive_or(norm(part.own(outputs)) / norm(part.own(y)), step))
-        step *= 1 if is_convex else _NON_CONVEX_STEP
+        step, parts = jnp.full(term.size, sizes.step * square, x.dtype), term.factors()
+        # Other leaves may be far larger than a factor's own, which would be lost in rounding.
+        for part in parts if term.image is None else ():
+            longest = positive_or(norm(part.own(outputs)) / norm(part.own(y)), jnp.inf)
+            step = jnp.where(part.is_read | (len(parts) == 1), jnp.minimum(step, longest), step)
+        step *= 1 if not isinstance(term.h, Set) or term.h.convex else _NON_CONVEX_STEP
         weights = term.put(weights, jnp.full(term.size, square**-0.5, x.dtype))
-        steps = term.put(steps, jnp.full(term.size, step, x.dtype))
+        steps = term.put(steps, step)
     return weights, steps[problem.intervals :]
 
 
