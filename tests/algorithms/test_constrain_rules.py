@@ -116,3 +116,27 @@ def test_the_weights_and_the_ascent_of_one_row(violation, slowdown):
     moved = penalty.ascended(rate, is_saturated=False)[0]
     assert moved == pytest.approx(multiplier + rate * term / far**2, rel=1e-4)
     assert penalty.ascended(rate, is_saturated=True)[0] == pytest.approx(multiplier)
+
+
+def test_returned_rows_are_measured_with_their_overlap_and_the_slope_of_the_loss():
+    """Three exact rows and five of examples, all linear, against their Gram matrices."""
+    rng = np.random.default_rng(0)
+    few, each = rng.uniform(0.5, 2, (3, 6)), rng.uniform(0.5, 2, (5, 6))
+    gradient = -rng.uniform(0.5, 2, 6)
+
+    def loss(x):
+        return gradient @ x, {"few": few @ x - 1, "each": each @ x + np.ones(5)}
+
+    optimizer = cx.constrain(optax.sgd(0.1), C.returned({"few": 3, "each": None}))
+    x = jnp.zeros(6)
+    found, _ = jax.jit(lambda x: cx.value_and_grad(loss)(x, state=optimizer.init(x)))(x)
+
+    # With no penalty yet, each set of rows is pushed as a whole.
+    pushes = np.sum(few / np.linalg.norm(few, axis=1, keepdims=True), axis=0), each.sum(axis=0)
+    joint = sum(push / np.linalg.norm(push) for push in pushes)
+    overlap = joint @ joint / 2
+    expected = pushes[0] @ pushes[0] / 3, np.sum((each @ pushes[1]) ** 2) / (pushes[1] @ pushes[1])
+    np.testing.assert_allclose(found.measurements["few"].squared_norms, np.sum(few**2, 1), 1e-5)
+    for name, curvature in zip(("few", "each"), expected, strict=True):
+        assert found.measurements[name].curvature == pytest.approx(overlap * curvature, rel=1e-4)
+    assert found.opposing == pytest.approx(-gradient @ joint / np.linalg.norm(joint), rel=1e-4)

@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -80,18 +81,80 @@ def is_due(
     return is_early | is_drawn | is_urgent & (drawn(calls, 1, _URGENT_PERIOD) == 0)
 
 
+class Push(NamedTuple):
+    """The start of the power method for a check's curvature.
+
+    Attributes:
+        check: With the sample of its norms taken in.
+        sample: That sample, unless the rule measures its norms itself.
+        terms: The penalty's, scaled to a largest of 1.
+        active: The rows that count.
+        idle: Whether none has a penalty.
+    """
+
+    check: Check
+    sample: jax.Array | None
+    terms: jax.Array
+    active: jax.Array
+    idle: jax.Array
+
+    @classmethod
+    def of(cls, check: Check, sample: jax.Array | None, step: Step) -> "Push":
+        """In the direction of the penalty's gradient."""
+        check = Measurement(sample, jnp.zeros_like(check.curvature)).applied_to(check)
+        penalty = Penalty.of(check, step)
+        terms = penalty.shares * penalty.term
+        # With no row active, the next to be is not known, and so all count.
+        idle, counts = ~jnp.any(terms != 0), jnp.bool_(True)
+        if check.is_noisy and sample is None:
+            # But an example's two bounds would cancel, and nothing else tells their size.
+            values = check.rows.values()
+            counts = (values >= jnp.minimum(jnp.mean(values), 0)) | (values == jnp.max(values))
+        terms = jnp.where(idle, check.rows.side() * counts, terms)
+        active = idle & counts | penalty.is_active
+        return cls(check, sample, terms / jnp.max(jnp.abs(terms)), active, idle)
+
+    @property
+    def weights(self) -> jax.Array:
+        """Of each row's own gradient, whose sum is the direction d."""
+        return self.terms * self.check.inverse_norms
+
+    def measurement(self, length: jax.Array, image: jax.Array | None) -> Measurement:
+        """From ‖d‖² and, unless there are few rows, J d."""
+        if self.sample is not None and self.sample.size == 1:
+            return Measurement(self.sample, jnp.ones_like(length))
+        squares = jnp.sum(self.terms**2)
+        curvature = ratio_where(squares > 0, length, squares, 0)
+        if image is not None and image.size > PROBES:
+            # Half a step more, since one push may miss the stiffest direction.
+            moved = jnp.where(self.active, self.check.inverse_norms * image, 0)
+            curvature = ratio_where(length > TINY, jnp.sum(moved**2), length, 0)
+        # But exact rows show their curvature as they come.
+        is_unknown = self.idle & (not self.check.is_noisy)
+        return Measurement(self.sample, jnp.where(is_unknown, 0, curvature))
+
+
 def measure(checks: list[Check], grads: PyTree, step: Step) -> tuple[list[Measurement], jax.Array]:
     """A measurement of each check, and the `opposing_gradient` of a loss with this gradient."""
     found, directions = zip(*(_measure(check, step) for check in checks), strict=True)
     joint = directions[0]
     if len(checks) > 1:
         units = [*map(_unit, directions)]
-        joint, apart = functools.reduce(optax.tree.add, units), trees.squared_norm(units)
-        # Members that push the same way would each remove the same violation.
-        overlap = jnp.maximum(ratio_where(apart > TINY, trees.squared_norm(joint), apart, 1), 1)
-        found = tuple(m._replace(curvature=overlap * m.curvature) for m in found)
+        joint = functools.reduce(optax.tree.add, units)
+        found = with_overlap(found, trees.squared_norm(joint), trees.squared_norm(units))
     norms = map(trees.leaf_norms, (grads, joint))
     return list(found), opposing_gradient(opposing_slope(grads, joint), *norms)
+
+
+def with_overlap(
+    found: Iterable[Measurement], joint: jax.Array, apart: jax.Array
+) -> tuple[Measurement, ...]:
+    """Members that push the same way would each remove the same violation.
+
+    Of their directions at unit length, `joint` is ‖Σ d‖² and `apart` is Σ ‖d‖².
+    """
+    overlap = jnp.maximum(ratio_where(apart > TINY, joint, apart, 1), 1)
+    return tuple(m._replace(curvature=overlap * m.curvature) for m in found)
 
 
 def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
@@ -100,35 +163,11 @@ def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
         gradient = check.pullback(check.rows.side())
         length = trees.squared_norm(gradient)
         return Measurement(length[None], jnp.ones_like(length)), gradient
-    sample = None if check.sample_norms is None else check.sample_norms()
-    check = Measurement(sample, jnp.zeros_like(check.curvature)).applied_to(check)
-    start, active, idle = penalty_direction(check, step)
-    inverse = check.inverse_norms
-    direction = check.pullback(start * inverse)
-    squares, length = jnp.sum(start**2), trees.squared_norm(direction)
-    curvature = ratio_where(squares > 0, length, squares, 0)
-    if start.size > PROBES:
-        # Half a step more of the power method, since one push may miss the stiffest direction.
-        image = jnp.where(active, inverse * _image(check.pullback, start, direction, step), 0)
-        curvature = ratio_where(length > TINY, jnp.sum(image**2), length, 0)
-    # But exact rows show their curvature as they come.
-    return Measurement(sample, jnp.where(idle & (not check.is_noisy), 0, curvature)), _unit(
-        direction
-    )
-
-
-def penalty_direction(check: Check, step: Step) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The penalty's terms, scaled to a largest of 1; which rows are active; and whether none is."""
-    penalty = Penalty.of(check, step)
-    terms = penalty.shares * penalty.term
-    # With no row active, the next to be is not known, and so all count.
-    idle, counts = ~jnp.any(terms != 0), jnp.bool_(True)
-    if check.is_noisy and check.sample_norms is None:
-        # But an example's upper and lower bound would cancel, and nothing else tells their size.
-        values = check.rows.values()
-        counts = (values >= jnp.minimum(jnp.mean(values), 0)) | (values == jnp.max(values))
-    terms = jnp.where(idle, check.rows.side() * counts, terms)
-    return terms / jnp.max(jnp.abs(terms)), idle & counts | penalty.is_active, idle
+    push = Push.of(check, check.sample_norms and check.sample_norms(), step)
+    direction = check.pullback(push.weights)
+    is_few = push.terms.size <= PROBES
+    image = None if is_few else image_of(check.pullback, push.terms, direction, step)
+    return push.measurement(trees.squared_norm(direction), image), _unit(direction)
 
 
 def _unit(direction: PyTree) -> PyTree:
@@ -218,7 +257,7 @@ def _exact_norms(family: Constraints, step: Step) -> jax.Array | None:
     return family.gradient_norms(step.params) ** 2
 
 
-def _image(pullback: Pullback, like: jax.Array, direction: PyTree, step: Step) -> jax.Array:
+def image_of(pullback: Pullback, like: jax.Array, direction: PyTree, step: Step) -> jax.Array:
     """J z by transposing the pullback, since a custom VJP has no forward derivative."""
     gradient, transpose = jax.vjp(pullback, step.local(jnp.ones_like(like)))
     return transpose(step.local(trees.cast_like(direction, gradient)))[0]
@@ -228,14 +267,18 @@ def _probe(pullback: Pullback, like: jax.Array, step: Step, number: jax.Array | 
     """Hutchinson's estimate: (J z)ᵢ² has mean ‖∇cᵢ‖² if z has unit covariance."""
     leaves, structure = jax.tree.flatten(step.params)
     draws = Draws.at(jnp.stack(step.draws), number)
-    z = [_noise(draws.fork(i), leaf) for i, leaf in enumerate(leaves)]
-    return _image(pullback, like, jax.tree.unflatten(structure, z), step) ** 2
+    z = [_noise(draws.fork(i), leaf, number) for i, leaf in enumerate(leaves)]
+    return image_of(pullback, like, jax.tree.unflatten(structure, z), step) ** 2
 
 
-def _noise(draws: Draws, like: jax.Array) -> jax.Array:
-    """Independent entries of mean 0 and variance 1, laid out over the devices as `like` is."""
-    places = jnp.zeros_like(like, jnp.uint32)
+def _noise(draws: Draws, like: jax.Array, number: jax.Array | int) -> jax.Array:
+    """Independent entries of mean 0 and variance 1, laid out over the devices as `like` is.
+
+    Every term depends on the probe's number, or XLA would compute it before the loop and store it.
+    """
+    places = jnp.full_like(like, number, jnp.uint32)
     for axis, length in enumerate(like.shape):
         places = places * length + jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+    noise = (draws.uniform(places) - 0.5) * math.sqrt(12)
     # On an Auto mesh, only an operation with `like` passes its sharding on.
-    return (draws.uniform(places) - 0.5) * math.sqrt(12) + 0 * jax.lax.stop_gradient(like)
+    return noise + 0 * noise * jax.lax.stop_gradient(like)

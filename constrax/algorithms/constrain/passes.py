@@ -1,7 +1,7 @@
 """Measuring returned constraints, by further backward passes through the loss."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -13,9 +13,10 @@ from constrax._core.types import PyTree, Scalar
 from constrax.algorithms.constrain.measurement import (
     PROBES,
     Measurement,
-    measure,
-    penalty_direction,
+    Push,
+    image_of,
     sampled_norms,
+    with_overlap,
 )
 from constrax.algorithms.constrain.numerics import TINY, ratio_where
 from constrax.algorithms.constrain.penalty import Check
@@ -25,6 +26,8 @@ from constrax.constraints.base import Constraints, Pullback, Rows
 
 Backward = Callable[[Scalar, dict[str, jax.Array]], PyTree]
 """From the weights of the loss and of some residuals to the gradient of their sum."""
+
+_Results = tuple[tuple[Measurement, ...], jax.Array]
 
 
 class Linearized(Constraints):
@@ -46,43 +49,38 @@ def measure_returned(
     """A measurement for each name, and the loss's `opposing_gradient`.
 
     The names with a norm for each row are measured as one, so that many cost no more than a few.
+    To save memory the passes run one at a time, in a loop, and no gradient is kept between them.
     """
     joined = {name: check for name, check in checks.items() if check.sample_norms is not None}
     apart = {name: check for name, check in checks.items() if name not in joined}
-    ends = [*itertools.accumulate(check.rows.output.size for check in joined.values())][:-1]
 
-    def by_name(vector: Any) -> dict[str, jax.Array]:
-        return dict(zip(joined, jnp.split(vector, ends), strict=True))
-
-    def leaf_norms(weights: jax.Array) -> jax.Array:
-        return trees.leaf_norms(backward(weights[0], by_name(weights[1:])))
+    def pullback(weights: jax.Array) -> PyTree:
+        return backward(weights[0], _by_name(apart | joined, weights[1:]))
 
     each = [*apart.values()]
     if joined:
-        each.append(_joined([*joined.values()], lambda w: backward(0, by_name(w)), step))
+        each.append(_joined([*joined.values()], lambda w: backward(0, _by_name(joined, w)), step))
     if apart or each[0].rows.output.size > PROBES:
-        results, opposing = measure(each, trees.widen(backward(1, {})), step)
+        results, opposing = _measure_by_images(each, pullback, step)
     else:
-        results, opposing = _measure_by_norms(each[0], leaf_norms, step)
+        results, opposing = _measure_by_norms(each[0], pullback, step)
     measurements = dict(zip(apart, results, strict=False))
     if joined:
-        for name, norms in by_name(results[-1].squared_norms).items():
+        for name, norms in _by_name(joined, results[-1].squared_norms).items():
             measurements[name] = Measurement(norms, results[-1].curvature)
     return measurements, opposing
 
 
-def _measure_by_norms(
-    check: Check, leaf_norms: Callable[[jax.Array], jax.Array], step: Step
-) -> tuple[list[Measurement], jax.Array]:
-    """`measure` for a few rows, with one pass at a time and no gradient kept between them.
+def _measure_by_norms(check: Check, pullback: Pullback, step: Step) -> _Results:
+    """`measure` for a few rows, by backward passes alone. `pullback` weighs the loss first."""
 
-    `leaf_norms` takes the weights of the loss and then of the rows.
-    """
+    def leaf_norms(weights: jax.Array) -> jax.Array:
+        return trees.leaf_norms(pullback(weights))
+
     size, dtype = check.rows.output.size, check.curvature.dtype
     each = jax.lax.map(leaf_norms, jnp.eye(1 + size, dtype=dtype))
     loss, sample = each[0], jnp.sum(each[1:] ** 2, axis=1)
-    check = Measurement(sample, jnp.zeros((), dtype)).applied_to(check)
-    terms = penalty_direction(check, step)[0]
+    terms = Push.of(check, sample, step).terms
     # The slope comes from ‖g + d‖² − ‖g‖² − ‖d‖², which is accurate if d is about as long as g.
     scale = jnp.where(jnp.any(loss > 0), reductions.norm(loss), 1)
     weights = scale * terms * ratio_where(sample > TINY, 1, reductions.root(sample), 0)
@@ -91,7 +89,41 @@ def _measure_by_norms(
     length = reductions.norm(direction)
     product = jnp.sum(jnp.where(direction > 0, both**2 - loss**2 - direction**2, 0)) / 2
     opposing = opposing_gradient(ratio_where(length > 0, -product, length, 0), loss, direction)
-    return [Measurement(sample, (length / scale) ** 2 / jnp.sum(terms**2))], opposing
+    return (Measurement(sample, (length / scale) ** 2 / jnp.sum(terms**2)),), opposing
+
+
+def _measure_by_images(checks: list[Check], pullback: Pullback, step: Step) -> _Results:
+    """The same for any rows. The image J d of a direction gives its product with any gradient."""
+
+    def one_pass(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        direction = pullback(weights)
+        return trees.leaf_norms(direction), image_of(pullback, weights, direction, step)
+
+    pushes = [Push.of(c, c.sample_norms and c.sample_norms(), step) for c in checks]
+    blocks = [push.weights for push in pushes]
+    weights = jax.scipy.linalg.block_diag(jnp.ones_like(blocks[0][:1]), *blocks)
+    norms, images = jax.lax.map(one_pass, weights)
+    lengths = jnp.sum(norms[1:] ** 2, axis=1)
+    found = [
+        push.measurement(lengths[i], _split(checks, images[1 + i, 1:])[i])
+        for i, push in enumerate(pushes)
+    ]
+    # The sum of the directions at unit length, as a row of weights and as an image.
+    units = ratio_where(lengths > TINY, 1, reductions.root(lengths), 0)[:, None]
+    joint, image = (jnp.sum(jnp.where(units > 0, units * m[1:], 0), 0) for m in (weights, images))
+    count = jnp.sum(units > 0, dtype=lengths.dtype)
+    length = count if len(checks) == 1 else jnp.sum(jnp.where(joint == 0, 0, joint * image))
+    slope = ratio_where(length > 0, -image[0], reductions.root(length), 0)
+    opposing = opposing_gradient(slope, norms[0], jnp.max(norms[1:], axis=0))
+    return with_overlap(found, length, count), opposing
+
+
+def _split(checks: Iterable[Check], vector: Any) -> list[jax.Array]:
+    return jnp.split(vector, [*itertools.accumulate(c.rows.output.size for c in checks)][:-1])
+
+
+def _by_name(checks: dict[str, Check], vector: Any) -> dict[str, jax.Array]:
+    return dict(zip(checks, _split(checks.values(), vector), strict=True))
 
 
 def _joined(parts: list[Check], pullback: Pullback, step: Step) -> Check:
