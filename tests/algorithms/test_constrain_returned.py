@@ -314,10 +314,11 @@ def test_rows_on_both_sides_of_each_example_hold_for_each(size):
         (lambda b: b["weights"] * b["x"].mean(axis=0), [False]),
         (lambda b: b["x"][::2, 0] - b["pairs"], [True]),
         (lambda b: b["x"].reshape(8, 3)[:, 0], None),
+        (lambda b: b["pairs"] * b["x"].reshape(24).sum(), None),
         (lambda b: b["x"][b["x"] > 0].mean(), None),
         (lambda b: linen.Dense(1).apply({"params": LAYER}, b["x"].reshape(-1)), None),
     ],
-    ids=["mixed", "key", "class weights", "pairs", "fixed batch", "mask", "linen"],
+    ids=["mixed", "key", "class weights", "pairs", "fixed batch", "one-hot", "mask", "linen"],
 )
 def test_which_outputs_belong_to_examples(output, expected):
     batch = {

@@ -225,3 +225,17 @@ def test_nans_that_the_optimizer_drops_spoil_no_other_leaf(is_returned):
     inner = optax.chain(optax.zero_nans(), optax.adam(optax.cosine_decay_schedule(0.02, 1000)))
     result = cx.run(cx.constrain(inner, family), loss, {"w": 0.0, "b": jnp.zeros(2)}, steps=1000)
     assert result.solution["w"] == pytest.approx(1, abs=0.01)
+
+
+def test_the_optimizer_is_still_handed_the_nans_that_it_drops():
+    inner = optax.chain(optax.zero_nans(), optax.sgd(0.1))
+    optimizer, x = cx.constrain(inner, C.inequality(lambda x: x[1] - 1)), [jnp.zeros(())] * 2
+    _, state = jax.jit(lambda g: optimizer.update(g, optimizer.init(x), x))([jnp.nan, 1.0])
+    assert optax.tree.get(state, "found_nan") == [True, False]
+
+
+@pytest.mark.long
+def test_a_stiff_proximal_term_is_stable_under_plain_descent():
+    optimizer = cx.constrain(optax.sgd(0.1), prox=cx.prox.squared_l2(1000.0))
+    result = cx.run(optimizer, lambda x: (x - 2) ** 2, 1.0, steps=500)
+    assert result.solution == pytest.approx(4 / 1002, rel=1e-3)

@@ -134,7 +134,7 @@ def constrain(
 
         total = Penalized.of(trees.widen(grads), families, state, step, extra)
         waiting = _with_plateaus_restarted(state.inner, total.overrules(grads))
-        gradient = trees.cast_like(total.gradient, grads)
+        gradient = step.with_nans_of(grads, trees.cast_like(total.gradient, grads))
         updates, moved = inner.update(gradient, waiting, params, **extra)
         sums = functools.partial(sums_gradients, inner, params)
         gradient, has_stepped = accumulation.accumulated(total.gradient, waiting, moved, sums)
@@ -144,7 +144,8 @@ def constrain(
         response = optax.tree.where(has_stepped, before.after(gradient, updates), before)
         point = optax.apply_updates(trees.widen(params), updates)
         if terms:
-            proposed, settled = point, Terms(terms, frozen).settle(point, state.normals, response)
+            last, proposed = trees.widen(params), point
+            settled = Terms(terms, frozen).settle(last, proposed, state.normals, response)
             point, normals = optax.tree.where(has_stepped, settled, (point, state.normals))
             updates = updates_towards(point, params, proposed)
             state = state._replace(normals=normals)

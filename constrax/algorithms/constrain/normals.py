@@ -46,12 +46,12 @@ class Terms(NamedTuple):
     frozen: Frozen
 
     def settle(
-        self, proposed: PyTree, normals: tuple[PyTree, ...], response: Response
+        self, last: PyTree, proposed: PyTree, normals: tuple[PyTree, ...], response: Response
     ) -> tuple[PyTree, tuple[PyTree, ...]]:
         """A point moved by each term in turn, as in Dykstra's method, and the next normals."""
         point, moved = proposed, []
         for term, normal in zip(self.terms, normals, strict=True):
-            cautious = self._cautious(term, point, normal, response)
+            cautious = self._cautious(term, last, normal, response)
             settled = self._shifted_prox(term, point, normal, cautious, _MEMORY)
             rate = 1 / (_MEMORY * cautious.step_size)
             new = optax.tree.add_scale(normal, rate, optax.tree.sub(point, settled))
@@ -72,7 +72,8 @@ class Terms(NamedTuple):
         """With a step size at which the slope that the normal still lacks moves the point little.
 
         Until Adam has been handed the term's slope, its η may be huge, as at a rate of 0 or on a
-        fitted model. A map of that step would set every weight to 0.
+        fitted model. A map of that step would set every weight to 0. The slope is that before the
+        step, which the normal equals at rest.
         """
         if isinstance(term, Set):
             return response
@@ -85,7 +86,9 @@ class Terms(NamedTuple):
         extent = trees.norm(jax.tree.map(lambda x, s: jnp.where(s == 0, 0, x), point, slope))
         lacking = trees.norm(slope) - trees.norm(normal)
         move = root(response.squared_step) + _FIRST_MOVE * extent / _MEMORY
-        binds = (lacking * response.step_size > move) & (move > 0)
+        # Where steps grow in proportion η is right, and a stiff term needs all of it to be stable.
+        binds = (lacking * response.step_size > move) & (lacking > response.linear_limit)
+        binds &= move > 0
         return response._replace(step_size=ratio_where(binds, move, lacking, response.step_size))
 
     def _in_domain(self, point: PyTree, constants: PyTree) -> PyTree:

@@ -107,6 +107,12 @@ class Step(NamedTuple):
             gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 0, leaf), gradient)
         return without_frozen(self.frozen, gradient)
 
+    def with_nans_of(self, given: PyTree, gradient: PyTree) -> PyTree:
+        """Undoes that, since `zero_nans` keeps a record, and may guard only some leaves."""
+        if not self.drops_nans:
+            return gradient
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), a, b), given, gradient)
+
     def local(self, tree: PyTree) -> PyTree:
         """This replica's own copy."""
         return local(tree, [*self.replicas.together])
