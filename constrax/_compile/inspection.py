@@ -1,7 +1,8 @@
 """Reading a function's program for kinks and zeros, and rewriting it more plainly."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ _STEPS = _KINKS | _COMPARISONS | {"sign", "floor", "ceil", "round"}
 _SMOOTHING = {"exp", "log1p"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _BODIES = _CALLS | {"custom_vjp_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
+_LOOP_BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
 # These give zero if their first operand is zero,
 _ZERO_IF_FIRST = {
     *("broadcast_in_dim", "convert_element_type", "copy", "div", "neg", "pvary", "reduce_sum"),
@@ -46,10 +48,11 @@ def has_steps(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
 
 
 def has_callbacks(jaxpr: Any) -> bool:
-    """Whether a program calls Python, which may raise where JAX would give NaN."""
+    """Whether a program takes values from Python, which may raise where JAX would give NaN."""
     inner = internals.jaxprs_in_params or (lambda params: ())
     return any(
-        "callback" in equation.primitive.name or any(map(has_callbacks, inner(equation.params)))
+        ("callback" in equation.primitive.name and bool(equation.outvars))
+        or any(map(has_callbacks, inner(equation.params)))
         for equation in jaxpr.eqns
     )
 
@@ -71,13 +74,26 @@ def _applies(names: set[str], jaxpr: Any, varying: set[Any]) -> bool:
         varying.update(equation.outvars)
         if name in names:
             return True
-        if name in _CALLS or name == "scan":
-            inner = equation.params[_CALLS.get(name, "jaxpr")].jaxpr
-            smooth = name == "custom_jvp_call" and _SMOOTHING & set(_names(inner))
-            inputs = {v for v, flag in zip(inner.invars, flags, strict=False) if flag}
-            if not smooth and _applies(names, inner, inputs):
+        for inner, marks in _bodies(equation, flags):
+            smooth = name.startswith("custom_") and _SMOOTHING & set(_names(inner))
+            if not smooth and _applies(names, inner, set(itertools.compress(inner.invars, marks))):
                 return True
     return False
+
+
+def _bodies(equation: Any, flags: list[bool]) -> Iterator[tuple[Any, list[bool]]]:
+    """The programs that an equation runs, and which inputs of each vary if its own flagged do."""
+    name, params = equation.primitive.name, equation.params
+    if (inner := called(equation)) is not None:
+        yield getattr(inner, "jaxpr", inner), flags
+    elif name == "cond":
+        yield from ((branch.jaxpr, flags[1:]) for branch in params["branches"])
+    elif name in _LOOP_BODIES:
+        body = params[_LOOP_BODIES[name]].jaxpr
+        # From the second trip on, a real input may vary if the body gives one of its type.
+        given = {v.aval for v in body.outvars if jax.dtypes.issubdtype(v.aval.dtype, np.inexact)}
+        pairs = zip(body.invars, flags[len(flags) - len(body.invars) :], strict=True)
+        yield body, [flag or variable.aval in given for variable, flag in pairs]
 
 
 def _names(jaxpr: Any) -> Any:

@@ -86,7 +86,9 @@ def clip(leaf: jax.Array, lower: jax.Array | None, upper: jax.Array | None) -> j
 def _admits_a_number(lower: Any, upper: Any) -> jax.Array:
     if lower is None or upper is None:
         return ~jnp.isnan(upper if lower is None else lower)
-    return lower - upper <= _ROUNDINGS * float(jnp.finfo(upper.dtype).eps) * jnp.abs(upper)
+    # A bound of 0 has no size of its own, and the other may be what is left of a whole.
+    size = jnp.where((lower == 0) | (upper == 0), 1, jnp.abs(upper))
+    return lower - upper <= _ROUNDINGS * float(jnp.finfo(upper.dtype).eps) * size
 
 
 def _inward(bound: Any, dtype: np.dtype, direction: int) -> Any:

@@ -125,3 +125,13 @@ def test_a_kink_that_is_not_convex_is_found_between_two_points():
 def test_bad_arguments_say_what_to_do(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.long
+def test_the_price_of_a_wider_region_is_right_at_a_point_and_in_mixed_units():
+    def price(region, size):
+        return jax.jit(jax.grad(lambda r: for_all(dot, region(r), shape=3).values(NORMAL)[0]))(size)
+
+    assert price(cx.sets.l2_ball, 0.0) == pytest.approx(np.linalg.norm(NORMAL))
+    sides = price(lambda r: cx.sets.box(-r, r), jnp.array([1e5, 0, 1]))
+    np.testing.assert_allclose(sides, np.abs(NORMAL), rtol=1e-6)

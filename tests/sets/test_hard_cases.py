@@ -181,6 +181,8 @@ def test_a_traced_box_is_empty_only_if_its_bounds_cross_by_more_than_rounding():
     project = jax.jit(lambda lower: sets.box(lower, 1.0).project(jnp.float32(3)))
     assert project(np.nextafter(np.float32(1), np.float32(2))) == 1
     assert np.isnan(project(1.001)) and np.isnan(project(np.nan))
+    what_is_left = jax.jit(lambda used: sets.box(0.0, 1 - used).project(0.5))
+    assert what_is_left(np.nextafter(np.float32(1), np.float32(2))) == pytest.approx(0, abs=1e-6)
 
 
 def test_an_entry_that_is_pinned_where_it_lies_follows_its_bounds():

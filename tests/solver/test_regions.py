@@ -138,3 +138,18 @@ def test_a_region_joins_other_members_by_name():
     assert result.violations["top"] < 1e-7
     with pytest.raises(TypeError, match="can only go in"):
         cx.project(jnp.ones(3), cx.constraints.aggregate(on_simplex))
+
+
+def test_peaks_that_are_narrow_beside_their_region_have_the_right_derivative_or_none():
+    """a t − 10⁴ t² peaks next to a face, at t = a / 20,000. Or it has a kink just before that."""
+
+    def height(a, kink):
+        def excess(h, t):
+            return 1 + a * t - 1e4 * t**2 - kink * jnp.abs(t - 2e-4) - h
+
+        return cx.project(0.0, for_all(excess, cx.sets.box(0, 1))).solution
+
+    slope = jax.jit(jax.grad(height))
+    found = [slope(a, 0.0) for a in (2.1, 2.2, 2.3, 2.5)]
+    np.testing.assert_allclose(found, np.array([2.1, 2.2, 2.3, 2.5]) / 2e4, rtol=1e-5)
+    assert np.isnan(slope(4.4, 1.0))

@@ -13,6 +13,7 @@ import scipy.io
 import scipy.optimize
 
 import constrax as cx
+from constrax._compile.inspection import has_steps
 from constrax._linalg import coloring
 from tests.tools import primitives
 
@@ -297,3 +298,34 @@ def test_an_infinite_slope_is_no_proof_of_infeasibility():
     roots = C.inequality(lambda x: 16 - jnp.sum(jnp.sqrt(x)))
     options = {"domain": cx.sets.non_negative(), "method": "augmented_lagrangian"}
     assert cx.minimize(jnp.sum, jnp.zeros(16), roots, **options).status_name != "INFEASIBLE"
+
+
+def test_kinks_are_found_inside_loops_and_checkpoints():
+    def carried(x):
+        return jax.lax.scan(lambda stock, d: (x, jnp.minimum(stock, d)), 0.0, jnp.ones(3))[1].sum()
+
+    def counted(x):
+        return jax.lax.fori_loop(0, 3, lambda i, total: total + jnp.arange(3.0)[i] * x**2, 0.0)
+
+    def branched(x):
+        return jax.lax.cond(jnp.bool_(True), jnp.abs, jnp.square, x)
+
+    functions = carried, jax.checkpoint(jnp.abs), branched, counted
+    assert [has_steps(fn, 1.0) for fn in functions] == [True, True, True, False]
+
+
+@pytest.mark.long
+def test_a_slope_whose_square_overflows_excuses_no_violation():
+    x, family = jnp.array([1.0, 50]), C.inequality(lambda x: jnp.exp(x) - 10)
+    options = {"multipliers": np.zeros(2)}
+    assert not cx.check_optimality(lambda p: jnp.sum((p - x) ** 2), x, family, **options).optimal
+
+
+@pytest.mark.long
+def test_a_product_on_a_part_is_judged_factor_by_factor():
+    def loss(p):
+        return jnp.sum((p[0]["w"] - jnp.array([3.0, 0])) ** 2) + (p[0]["b"] / 1e6 - 1) ** 2
+
+    domain = cx.sets.product(cx.sets.l2_ball().on("w"), cx.sets.box(0, 2e6).on("b")).on(0)
+    points = ([{"w": jnp.array([w, 0]), "b": 1e6}] for w in (1.0, 1.3))
+    assert [cx.check_optimality(loss, p, domain=domain).optimal for p in points] == [True, False]

@@ -31,6 +31,8 @@ _FEWEST_STARTS = 2
 _DRAWS = 256
 # A point is pushed this many radii uphill, to learn which part of the boundary holds it.
 _PUSH = 1e-3
+# It is on the boundary if it comes back to within this share of how far it went outside.
+_STRAY = 0.1
 
 
 def for_all(
@@ -186,12 +188,21 @@ class ForAll(Constraints):
 
     def pushed(self, peaks: Climbers) -> jax.Array:
         """Points that project onto these local maxima, from outside where they are on a face."""
-        steepest = jnp.max(jnp.abs(peaks.slopes), axis=1, keepdims=True)
-        push = _PUSH * self.region.radii[None] * peaks.slopes / jnp.where(steepest > 0, steepest, 1)
-        beyond = peaks.points + push.astype(peaks.points.dtype)
-        return jax.lax.stop_gradient(
-            peaks.points + (beyond - jax.vmap(self.region.project)(beyond))
-        )
+        points, slopes, radii = peaks.points, peaks.slopes, self.region.radii[None]
+        project = jax.vmap(self.region.project)
+        lengths = _PUSH * jnp.where(radii > 0, radii, 1)
+        if self.region.is_box:
+            lengths = jnp.maximum(lengths, _PUSH * jnp.abs(points))
+            beyond = points + (lengths * jnp.sign(slopes)).astype(points.dtype)
+            return jax.lax.stop_gradient(jnp.where(project(beyond) == points, beyond, points))
+        steepest = jnp.max(jnp.abs(slopes), axis=1, keepdims=True)
+        push = lengths * (slopes / jnp.where(steepest > 0, steepest, 1))
+        beyond = points + push.astype(points.dtype)
+        normals = beyond - project(beyond)
+        # Inside, the slope is noise, and may have carried the point across a face nearby.
+        strays = reductions.norm(project(points + normals) - points)
+        is_held = strays <= _STRAY * reductions.norm(normals)
+        return jax.lax.stop_gradient(search.by_row(is_held, points + normals, points))
 
     def _any_point(self, params: PyTree) -> jax.Array:
         return jnp.zeros(self.region.dimension, trees.working_dtype(params))

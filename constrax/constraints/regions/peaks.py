@@ -94,9 +94,16 @@ def _inverse_curvature(
     is_curved = curvatures > noise * jnp.max(jnp.abs(curvatures))
     inverse = (axes * jnp.where(is_curved, 1 / curvatures, 0)[None]) @ axes.T
     is_free = jnp.diag(jax.jacfwd(whole.region.project)(point)) * (whole.region.radii > 0)
-    # At a kink the slope does not vanish, and Newton's step is long.
-    step = reductions.norm(inverse @ _finite(jax.grad(height)(zero)))
-    return inverse, (jnp.sum(is_curved) >= jnp.round(jnp.sum(is_free))) & (step < noise**0.5)
+    is_strict = jnp.sum(is_curved) >= jnp.round(jnp.sum(is_free))
+
+    def newton(move: jax.Array) -> jax.Array:
+        return inverse @ _finite(jax.grad(height)(move))
+
+    # At a kink the slope does not vanish. Newton's step is then long or, in a wide region, not
+    # mirrored by the step from as far beyond the peak.
+    length = reductions.norm(step := newton(zero))
+    is_mirrored = reductions.norm(newton(2 * step) + step) <= length / 2
+    return inverse, is_strict & ((length < noise) | (length < noise**0.5) & is_mirrored)
 
 
 def _finite(derivatives: jax.Array) -> jax.Array:

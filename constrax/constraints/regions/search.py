@@ -35,6 +35,8 @@ _LONGEST_STEP = 1e3
 # A coordinate's scale grows by the first factor while its slope keeps its sign, and else shrinks by
 # the second. It stays above this share of the largest, so that it can recover.
 _STEADY, _TURNED, _LEAST_SCALE = 1.5, 0.5, 1e-3
+# A radius of 0 counts as this, so that a slope still says which way the region should grow.
+_NO_RADIUS = 1e-15
 # Scores, in float32, that rank a grid's other points below its peaks.
 _LEAST_PEAK = -1e30
 
@@ -74,10 +76,11 @@ class Climbers(NamedTuple):
     @classmethod
     def at(cls, fn: Outputs, region: Region, points: jax.Array, outputs: jax.Array) -> "Climbers":
         """With their values and slopes."""
+        radii = jnp.where(region.radii > 0, region.radii, _NO_RADIUS)
 
         def one(row: tuple[jax.Array, jax.Array]) -> jax.Array:
             value, gradient = jax.value_and_grad(lambda point: fn(point)[row[1]])(row[0])
-            return jnp.append(gradient * region.radii.astype(gradient.dtype), value)
+            return jnp.append(gradient * radii.astype(gradient.dtype), value)
 
         table = chunks.mapped(one, (points, outputs))
         # A root has no slope at 0, and a norm has none at the origin.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from constrax.prox import Term
 from constrax.rates.family import Measured, Rates
 from constrax.rates.held_out import Steered
 from constrax.sets import Set
-from constrax.sets.base import Product
+from constrax.sets.base import Product, Restricted
 from constrax.sets.tails import TailBound
 
 _UNSOLVABLE: dict[type, str] = {
@@ -71,9 +71,7 @@ class Composite:
 
     def factors(self) -> list["Composite"]:
         """Those of a product of sets, each on the same outputs; or else itself."""
-        if not isinstance(self.h, Product):
-            return [self]
-        return [one for h in self.h.factors for one in dataclasses.replace(self, h=h).factors()]
+        return [dataclasses.replace(self, h=h) for h in _factors(self.h)]
 
     def put(self, vector: jax.Array, part: jax.Array) -> jax.Array:
         """That vector with its part replaced."""
@@ -149,6 +147,12 @@ class Members:
         shares = jax.lax.split(multipliers, sizes) if sizes else []
         kept = [s for s, (_, cone) in zip(shares, self.parts, strict=True) if cone is None]
         return trees.flat(kept).astype(multipliers.dtype)
+
+
+def _factors(h: Any) -> list[Any]:
+    if isinstance(h, Restricted):
+        return [h._replace(inner=factor) for factor in _factors(h.inner)]
+    return [one for f in h.factors for one in _factors(f)] if isinstance(h, Product) else [h]
 
 
 def _cone(family: Constraints, like: PyTree) -> Composite | None:

@@ -198,7 +198,8 @@ def tolerated(
 ) -> jax.Array:
     """What a violation is divided by: the row's size, but at most 1 unless rounding needs more."""
     noise = rounding(outputs) * (row_sizes + jnp.abs(outputs))
-    return jnp.maximum(jnp.clip(row_sizes, least, 1), noise / tol)
+    # A slope that is infinite, or overflows, would excuse any violation.
+    return jnp.maximum(jnp.clip(row_sizes, least, 1), jnp.where(noise < jnp.inf, noise / tol, 0))
 
 
 def _with_terms(
