@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from constrax._compile.staging import Staged
 from constrax._core import rows, trees
 from constrax._core.control import bounded_while
 from constrax._core.draws import Draws, divide
@@ -80,7 +81,7 @@ class Source(Node):
         """The place after some steps."""
         return cursor._replace(step=cursor.step + steps)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
+    def mean(self, fn: Measure, cursor: Cursor, most: jax.Array, bound: int | None) -> PyTree:
         """The mean of a function over at most so many batches that stand for the data.
 
         Given a bound on `most`, reverse mode can pass through it.
@@ -121,17 +122,26 @@ class Minibatches(Source):
         epoch, row = self._ahead(cursor, steps.astype(jnp.uint32) * np.uint32(self.size))
         return super().advance(cursor, steps)._replace(epoch=epoch, row=row)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
-        """Each batch has a row of each of `size` equal stretches. Enough batches have every row."""
+    def mean(self, fn: Measure, cursor: Cursor, most: jax.Array, bound: int | None) -> PyTree:
+        """A shuffled batch has a row of each of `size` stretches. Enough have every row.
+
+        Rows that come in order stay together, since the loss may compare neighbours.
+        """
         length = rows.length(self.data)
-        spaced = np.arange(self.size) * length // self.size
+        edges = (np.arange(self.size + 1) * length // self.size).astype(np.int32)
         gap = -(-length // self.size)
         count = jnp.minimum(most, gap)
         # At a fixed stride, rows that alternate between groups would give batches of one group.
         turns = np.random.default_rng(0).integers(gap, size=self.size, dtype=np.int32)
 
         def batch(index: jax.Array) -> PyTree:
-            chosen = (index * (gap // count) + turns) % gap + spaced.astype(np.int32)
+            place = ((index + 0.5) * (gap / count)).astype(jnp.int32)
+            place = jnp.where(count == gap, index, place)
+            spread = edges[:-1] + (place + turns) % np.diff(edges)
+            first = jnp.minimum(place * self.size, length - self.size)
+            chosen = jnp.where(
+                cursor.random, spread, first + jnp.arange(self.size, dtype=jnp.int32)
+            )
             return jax.tree.map(lambda leaf: rows.take(leaf, chosen), self.data)
 
         return _mean(fn, batch, count, bound and min(bound, gap))
@@ -151,28 +161,37 @@ class Samples(Source):
         """One batch."""
         if self.size is None:
             return self.data(key)
-        return jax.vmap(self.data)(jax.random.split(key, self.size))
+        keys = jax.random.split(key, self.size)
+        return jax.lax.map(self.data, keys) if self.has_effects else jax.vmap(self.data)(keys)
+
+    @property
+    def has_effects(self) -> bool:
+        """A callback must run once for each draw, which it would not under `vmap` or ahead."""
+        return isinstance(self.data, Staged) and self.data.template.has_effects
 
     @property
     def block(self) -> int:
+        if self.has_effects:
+            return 1
         entries = trees.size(jax.eval_shape(lambda: self.sample(jax.random.key(0, impl=KEYS))))
         return min(_LONGEST_BLOCK // 8, max(1, _ENTRIES_AHEAD // max(entries, 1)))
 
     def draw(self, cursor: Cursor, steps: int) -> PyTree:
         key = jax.random.wrap_key_data(cursor.seed, impl=KEYS)
         numbers = cursor.step + jnp.arange(steps, dtype=jnp.int32)
-        return jax.vmap(lambda step: self.sample(jax.random.fold_in(key, step)))(numbers)
+        keys = jax.vmap(lambda step: jax.random.fold_in(key, step))(numbers)
+        return jax.lax.map(self.sample, keys) if self.has_effects else jax.vmap(self.sample)(keys)
 
     def batch(self, drawn: PyTree, index: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[index], drawn)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
+    def mean(self, fn: Measure, cursor: Cursor, most: jax.Array, bound: int | None) -> PyTree:
         keys = jax.random.split(jax.random.key(0, impl=KEYS), SAMPLE_BATCHES)
         count, bound = jnp.minimum(most, SAMPLE_BATCHES), bound and min(bound, SAMPLE_BATCHES)
         return _mean(fn, lambda index: self.sample(keys[index]), count, bound)
 
     def overall(self, fn: Measure) -> PyTree:
-        return self.mean(fn, jnp.int32(SAMPLE_BATCHES), SAMPLE_BATCHES)
+        return self.mean(fn, Cursor.start(None), jnp.int32(SAMPLE_BATCHES), SAMPLE_BATCHES)
 
     def extent(self) -> tuple[Any, Any]:
         return SAMPLE_BATCHES, 1
@@ -194,7 +213,7 @@ class Stack(Source):
     def batch(self, drawn: PyTree, index: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[drawn + index], self.data)
 
-    def mean(self, fn: Measure, most: jax.Array, bound: int | None = None) -> PyTree:
+    def mean(self, fn: Measure, cursor: Cursor, most: jax.Array, bound: int | None) -> PyTree:
         return self.overall(fn)
 
     def overall(self, fn: Measure) -> PyTree:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -296,4 +297,12 @@ def _check_state(state: PyTree, expected: PyTree) -> None:
 
 def _cast(leaf: jax.Array, like: jax.Array) -> jax.Array:
     is_key = jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
+    if jnp.issubdtype(like.dtype, jnp.integer) and jnp.issubdtype(
+        jnp.result_type(leaf), jnp.inexact
+    ):
+        warnings.warn(
+            "the optimizer's update makes a real number of an integer in its state, which is "
+            "rounded back at every step; start that leaf at 0.0 instead of 0",
+            stacklevel=2,
+        )
     return leaf if is_key else jax.lax.convert_element_type(leaf, like.dtype)

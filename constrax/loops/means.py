@@ -56,7 +56,16 @@ def _of_output(output: Callable[[PyTree], PyTree], batch: PyTree, *, is_sized: b
         batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], batch)
     if (grows := of_examples(output, batch)) is None:
         return np.array(is_sized)
+    second = {np.shape(leaf)[1:2] for leaf in jax.tree.leaves(batch)}
+    if not is_sized and not grows.all() and len(second) == 1 and () not in second:
+        # Time, or the columns of a table, may come before the examples.
+        across = of_examples(lambda b: output(_swapped(b)), _swapped(batch))
+        grows = grows if across is None else grows | across
     return np.repeat(~grows, [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(output, batch))])
+
+
+def _swapped(batch: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), batch)
 
 
 def _is_grouped(node: PyTree) -> bool:

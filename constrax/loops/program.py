@@ -204,7 +204,8 @@ def sample(
     if pieces.figures_on.result[1]:
         # A verdict on constraints needs all the data.
         batches, most = jnp.int32(checks.MAX_COUNT), bound and checks.MAX_COUNT
-    loss, members = source.mean(functools.partial(pieces.figures_on, answer, state), batches, most)
+    figures = functools.partial(pieces.figures_on, answer, state)
+    loss, members = source.mean(figures, place.walker.cursor, batches, most)
     if pieces.tallies is not None:
         read = source if pieces.per_batch else Source(None)
         members |= read.overall(functools.partial(pieces.tallies, answer))

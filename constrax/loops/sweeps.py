@@ -20,7 +20,7 @@ from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch
 from constrax.loops.batches import Samples, Source
 from constrax.loops.driver import run
-from constrax.loops.inputs import checked_data, is_iterable
+from constrax.loops.inputs import checked_data, is_iterable, source_of
 from constrax.loops.job import Metrics
 from constrax.loops.sweep_result import SweepResult
 from constrax.result import Result
@@ -99,6 +99,8 @@ def sweep(
             "arrays, or a function from a key to a batch"
         )
     data, batch_size = checked_data(data, batch_size)
+    # Once it is traced, a function with a state of its own can no longer be found out.
+    source_of(data, batch_size)
     params = params if _is_function(params) else trees.as_floats(params)
     _check_extremes(optimizer, settings)
 
@@ -141,6 +143,8 @@ def sweep(
 
 
 def _columns(grid: Grid) -> dict[str, np.ndarray]:
+    if trees.find(grid, lambda value: value is None):
+        raise TypeError("grid holds None, but all settings share one program; pass numbers only")
     if isinstance(grid, Mapping):
         axes = [np.atleast_1d(checks.numeric(f"grid[{name!r}]", v)) for name, v in grid.items()]
         grid = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]

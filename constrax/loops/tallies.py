@@ -13,7 +13,9 @@ from constrax._core import reductions, trees
 from constrax._core.control import computed_if
 from constrax._core.types import PyTree
 from constrax.constraints import Constraints, Rows, scans
+from constrax.constraints.base import OnPart
 from constrax.constraints.grids import Indexed, as_grid
+from constrax.constraints.groups import Groups
 from constrax.constraints.regions.family import as_for_all
 from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch, streams_of
@@ -32,6 +34,7 @@ class Tally(NamedTuple):
         fails: 1 if one of those exceeds its tolerance.
         means: The excesses of the others.
         squares: Their squares.
+        cubes: Their cubes.
         allowed: Their tolerances, if `tried`, and else 0.
         tried: 1 on a batch where those were found.
     """
@@ -40,6 +43,7 @@ class Tally(NamedTuple):
     fails: Peak
     means: jax.Array
     squares: jax.Array
+    cubes: jax.Array
     allowed: jax.Array
     tried: jax.Array
 
@@ -85,7 +89,7 @@ class Ruler(NamedTuple):
         worst = reductions.largest(jnp.where(_compact(is_mean), 0, here).reshape(-1))
         fails = ~jnp.all(passed | _compact(is_mean))
         kept, tried = np.nonzero(is_mean), jnp.asarray(self.is_early, here.dtype)
-        shared = here[kept], here[kept] ** 2, tried * limits[kept], tried
+        shared = *(here[kept] ** power for power in (1, 2, 3)), tried * limits[kept], tried
         return Tally(Peak(worst), Peak(fails.astype(here.dtype)), *shared)
 
     def of_family(
@@ -122,7 +126,7 @@ class Ruler(NamedTuple):
         if not self.has_tol:
             failed = computed_if(failed, lambda: scans.any_of(fails, tiling, grid.mesh))
         nothing = jnp.zeros(0, violation.dtype)
-        shared = nothing, nothing, nothing, jnp.zeros_like(violation)
+        shared = nothing, nothing, nothing, nothing, jnp.zeros_like(violation)
         return Tally(Peak(violation), Peak(failed.astype(violation.dtype)), *shared)
 
 
@@ -137,7 +141,17 @@ def excess(rows: Rows) -> jax.Array:
 
 def labelled(constraints: Constraints) -> dict[str, Constraints]:
     """The members by name, or else by place."""
-    return dict(zip(labels(names_of(constraints)), members_of(constraints), strict=True))
+    members = map(_row_by_row, members_of(constraints))
+    return dict(zip(labels(names_of(constraints)), members, strict=True))
+
+
+def _row_by_row(member: Constraints) -> Constraints:
+    """Without the maxima of `aggregate`, under which one row would lend another its tolerance."""
+    if isinstance(member, OnPart):
+        return member._replace(family=_row_by_row(member.family))
+    if isinstance(member, Groups) and member.temperature is None and member.present is None:
+        return _row_by_row(member.family)
+    return member
 
 
 def _rows_on(member: Constraints, data: PyTree) -> Callable[[PyTree], Rows]:

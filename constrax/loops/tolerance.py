@@ -5,12 +5,16 @@ That change is found by evaluating the row at some trial points. This serves all
 needs no derivative, and does not grow with the number of parameters as ‖∇c‖‖x‖ does.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
+from constrax._compile import internals
 from constrax._core import rows, trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree, Scalar
@@ -27,6 +31,10 @@ _LEAST_LEAF = 1e-3
 _ROUNDINGS = 32
 # One estimate lies more than two standard errors above its mean in one sample of forty.
 _STANDARD_ERRORS = 2.0
+# Rounding leaves less than this share of a change that is extrapolated from a near trial.
+_EXTRAPOLATION_ERROR = 1e-2
+
+Excess = Callable[[PyTree], jax.Array]
 
 
 class Trial(NamedTuple):
@@ -71,7 +79,7 @@ class Changes(NamedTuple):
 
 
 def allowed(
-    excess_at: Callable[[PyTree], jax.Array],
+    excess_at: Excess,
     params: PyTree,
     here: jax.Array,
     needed: jax.Array,
@@ -81,9 +89,10 @@ def allowed(
 
     The trials stop once it is for all. A second comparison outside the loop would not do: the
     compiler may compute a row anew for it, and round one that lies on its bound the other way.
-    Rows that `may_raise` are not evaluated far away, and their changes are extrapolated instead.
+    Rows that `may_raise` are extrapolated from near the point.
     """
     params, here, needed = jax.lax.stop_gradient((params, here, needed))
+    tried = functools.partial(_extrapolated if may_raise else _evaluated, excess_at, params, here)
 
     def going(carry: PyTree) -> jax.Array:
         return (carry[0] < len(_TRIALS)) & ~jnp.all(carry[-1])
@@ -91,12 +100,10 @@ def allowed(
     def attempt(carry: PyTree) -> PyTree:
         index, seen, has_constant, _ = carry
         trial = Trial(*jnp.unstack(rows.take(jnp.array(_TRIALS, jnp.float32), index)))
-        taken = trial._replace(far=0 * trial.far) if may_raise else trial
-        there = jax.lax.stop_gradient(excess_at(_moved(params, taken)))
-        if may_raise:
-            there = jnp.where(trial.far != 0, here + (there - here) / ACCURACY, there)
-        change = _finite_or_zero(jnp.abs(there - here))
-        has_constant = jnp.where(index == 0, there != 0, has_constant)
+        there = jax.lax.stop_gradient(tried(trial))
+        change = finite_or_zero(jnp.abs(there - here))
+        noise = _EXTRAPOLATION_ERROR * change if may_raise else 0
+        has_constant = jnp.where(index == 0, ~(jnp.abs(there) <= noise), has_constant)
         # Only a row such as x ≥ 0, whose terms vanish on its bound, borrows the size of its leaf.
         is_near = (trial.far == 0) & ((trial.shared == 0) | ~has_constant)
         counts = is_near, index == 0, index > 0
@@ -109,10 +116,37 @@ def allowed(
     return seen.tolerance(), suffices
 
 
-def sampling_error(means: jax.Array, variances: jax.Array) -> jax.Array:
-    """How far chance may raise any of these means. More of them get a margin, by a union bound."""
+def sampling_error(means: jax.Array, variances: jax.Array, thirds: jax.Array) -> jax.Array:
+    """How far chance may raise any of these means. More of them get a margin, by a union bound.
+
+    An outlier raises the sample's variance as much as its mean, and would excuse itself. So, as in
+    a score test, the variance is that which a mean would have on its bound. By exponential tilting
+    it falls at the rate κ₃ / κ₂, where `thirds` are the third cumulants.
+    """
     count = jnp.maximum(jnp.sum(jnp.isfinite(means), dtype=variances.dtype), 1)
-    return _finite_or_zero(jnp.sqrt((_STANDARD_ERRORS**2 + 2 * jnp.log(count)) * variances))
+    on_bound = jnp.clip(variances - means * (thirds / variances), 0, variances)
+    return finite_or_zero(jnp.sqrt((_STANDARD_ERRORS**2 + 2 * jnp.log(count)) * on_bound))
+
+
+def _evaluated(excess_at: Excess, params: PyTree, here: jax.Array, trial: Trial) -> jax.Array:
+    return excess_at(_moved(params, trial))
+
+
+def _extrapolated(excess_at: Excess, params: PyTree, here: jax.Array, trial: Trial) -> jax.Array:
+    """By the derivative, which needs no other point. Without one, from a near trial."""
+    with contextlib.suppress(*internals.TRACING_ERRORS):
+        move = trees.cast_like(optax.tree.sub(_moved(params, trial), params), params)
+        # A custom VJP has no forward derivative, but its transpose is one.
+        push = jax.vjp(jax.vjp(excess_at, params)[1], jnp.zeros_like(here))[1]
+        return here + push((move,))[0]
+    near = excess_at(_moved(params, trial._replace(far=0 * trial.far)))
+    small = max(map(_small_move, jax.tree.leaves(params)))
+    return jnp.where(trial.far != 0, here + (near - here) / small, near)
+
+
+def _small_move(leaf: jax.Array) -> float:
+    """Half precision cannot hold a move of a thousandth."""
+    return max(ACCURACY, float(jnp.finfo(leaf.dtype).eps))
 
 
 @jax.jit
@@ -125,13 +159,12 @@ def _moved(params: PyTree, trial: Trial) -> PyTree:
         size = jnp.maximum(jnp.sqrt(jnp.sum(x**2) / max(x.size, 1)), _LEAST_LEAF)
         reach = trial.own * jnp.abs(x) + trial.shared * size
         whole = trial.along * x + (2 * draws.fork(label).uniform(places) - 1) * reach
-        # Half precision cannot hold a move of a thousandth.
-        small = max(ACCURACY, float(jnp.finfo(leaf.dtype).eps))
-        return (x + jnp.where(trial.far != 0, whole, small * whole)).astype(leaf.dtype)
+        return (x + jnp.where(trial.far != 0, whole, _small_move(leaf) * whole)).astype(leaf.dtype)
 
     leaves, structure = jax.tree.flatten(params)
     return jax.tree.unflatten(structure, [move(*pair) for pair in enumerate(leaves)])
 
 
-def _finite_or_zero(x: jax.Array) -> jax.Array:
+def finite_or_zero(x: jax.Array) -> jax.Array:
+    """A tolerance that has overflowed allows nothing."""
     return jnp.where(jnp.isfinite(x), x, 0)

@@ -97,11 +97,14 @@ def of_rates(
         assert rates is not None
         rows, sampled = rates.judged(params, sums)
         excesses, sizes = excess(rows), jnp.abs(rates.statement.matrix)
-        allowed = tolerance.ACCURACY * dot(sizes, sums.scales().reshape(-1))
+        scales = tolerance.finite_or_zero(sums.scales())
+        allowed = tolerance.ACCURACY * dot(sizes, scales.ravel())[None]
         if sampled is not None:
-            variances = unseen * dot(sizes**2, sampled.variances().reshape(-1))
-            allowed += tolerance.sampling_error(excesses, variances)
-        found[label] = Finding.of(excesses, allowed[None])
+            variances = unseen * dot(sizes**2, sampled.variances().ravel())
+            thirds = unseen * dot(rates.statement.matrix**3, sampled.third_cumulants().ravel())
+            thirds = jnp.stack([thirds, -thirds])[: len(excesses)]
+            allowed += tolerance.sampling_error(excesses, variances[None], thirds)
+        found[label] = Finding.of(excesses, allowed)
     return found
 
 
@@ -121,8 +124,10 @@ def _of_own_rows(tally: Tally) -> Finding:
 def _of_means(samples: list[Sample], label: str) -> Finding:
     tally = _pooled(samples, lambda sample: sample.members[label])
     batches = jnp.maximum(sum(sample.batches for sample in samples) - 1, 1)
-    variances = samples[0].unseen * (tally.squares - tally.means**2) / batches
-    error = tolerance.sampling_error(tally.means, variances)
+    spread = tally.squares - tally.means**2
+    skew = tally.cubes - 3 * tally.means * spread - tally.means**3
+    share = samples[0].unseen / batches
+    error = tolerance.sampling_error(tally.means, share * spread, share * skew / batches)
     return Finding.of(tally.means, tally.allowed / tally.tried + error)
 
 

@@ -1,11 +1,13 @@
 """Bounds on one rate or mean, and on combinations of one's own."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from constrax._core import checks
+from constrax._core import checks, trees
 from constrax.constraints import Constraints
 from constrax.rates import counting
 from constrax.rates.columns import Column, Population, optional
@@ -244,9 +246,17 @@ def mean(
     limits = None if within is None else checks.real_array("within", within)
     if limits is not None and (limits.shape != (2,) or checks.anywhere(np.greater_equal, *limits)):
         raise ValueError(f"within={within} must be a pair of numbers, the smaller first")
-    predictor = Quantity(checks.function("fn", fn), limits)
-    subject = Subject(predictor, Population.of(weight, group, num_groups))
+    population = Population.of(weight, group, num_groups)
+    bounds = checked_bounds(at_least, at_most, (1, population.num_groups or 1), shares=False)
+    subject = Subject(Quantity(checks.function("fn", fn), limits, _origin(bounds)), population)
     return subject.bounded(Rate("mean"), at_least, at_most, shares=False)
+
+
+def _origin(bounds: list[Any]) -> jax.Array:
+    """The bound that is nearest to 0. A spread matters only where the mean is near a bound."""
+    with checks.eagerly(bounds):
+        flat = jax.lax.stop_gradient(trees.flat(bounds))
+        return jnp.nan_to_num(flat[jnp.argmin(jnp.abs(flat))], posinf=0, neginf=0)
 
 
 class Term(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from constrax._core.node import Node, static
 from constrax._core.reductions import dot, root
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 from constrax.rates.columns import Column, Population, required
 from constrax.rates.predictors import Predictor, Quantity
 
@@ -121,11 +121,19 @@ class Sums(NamedTuple):
         ratios = jnp.clip(self.ratios(), 0, 1)
         return _ratio(ratios * (1 - ratios), self.sizes())
 
+    def third_cumulants(self) -> jax.Array:
+        """Likewise."""
+        return _ratio(self.variances() * (1 - 2 * self.ratios()), self.sizes())
+
 
 class Moments(NamedTuple):
-    """The `Sums` of a quantity that is not 0 or 1, and the sums of its second and third powers."""
+    """The `Sums` of a quantity that is not 0 or 1, and sums of powers of it less its origin.
+
+    Those of the quantity itself would cancel if its mean were far larger than its spread.
+    """
 
     sums: Sums
+    first: jax.Array
     second: jax.Array
     third: jax.Array
 
@@ -147,21 +155,28 @@ class Moments(NamedTuple):
 
     def scales(self) -> jax.Array:
         """The root mean squares, since a mean may be 0."""
-        return root(_ratio(self.second, self.total))
+        return jnp.hypot(self.ratios(), self.deviations())
 
     def variances(self) -> jax.Array:
         """Those of the means."""
         return _ratio(self.deviations() ** 2, self.sizes())
 
+    def third_cumulants(self) -> jax.Array:
+        """Likewise."""
+        return _ratio(self._central_third(), self.sizes() ** 2)
+
     def deviations(self) -> jax.Array:
         """The standard deviations of the quantity itself."""
-        return root(jnp.maximum(_ratio(self.second, self.total) - self.ratios() ** 2, 0))
+        first, second = (_ratio(sums, self.total) for sums in (self.first, self.second))
+        return root(jnp.maximum(second - first**2, 0))
 
     def skewness(self) -> jax.Array:
         """Likewise."""
-        means, deviations = self.ratios(), self.deviations()
-        central = _ratio(self.third, self.total) - 3 * means * deviations**2 - means**3
-        return _ratio(central, deviations**3)
+        return _ratio(self._central_third(), self.deviations() ** 3)
+
+    def _central_third(self) -> jax.Array:
+        first, third = (_ratio(sums, self.total) for sums in (self.first, self.third))
+        return third - 3 * first * self.deviations() ** 2 - first**3
 
 
 Counts: TypeAlias = Sums | Moments
@@ -175,14 +190,14 @@ class Census(NamedTuple):
         total: The same for the denominators.
         members: As in `Population`.
         weights: Likewise.
-        is_quantity: Whether `hits` may be other than 0 and 1.
+        origin: That of a `Quantity`, and None if `hits` are 0 or 1.
     """
 
     hits: jax.Array
     total: jax.Array
     members: jax.Array
     weights: jax.Array
-    is_quantity: bool
+    origin: Scalar | None
 
     @classmethod
     def of(
@@ -195,9 +210,10 @@ class Census(NamedTuple):
     ) -> "Census":
         """From what a predictor has predicted."""
         hits, total = zip(*(r.counted(predictor, predicted, batch) for r in rates), strict=True)
-        size, is_quantity = predicted.shape[1], isinstance(predictor, Quantity)
+        size = predicted.shape[1]
+        origin = predictor.origin if isinstance(predictor, Quantity) else None
         who = population.members(batch, size), population.weights(batch, size)
-        return cls(jnp.vstack(hits), jnp.vstack(total), *who, is_quantity)
+        return cls(jnp.vstack(hits), jnp.vstack(total), *who, origin)
 
     def sums(self) -> Counts:
         """Over the examples."""
@@ -206,9 +222,10 @@ class Census(NamedTuple):
             return dot(terms * self.weights[None], self.members.T)
 
         sums = Sums(*map(summed, (self.hits, self.total, self.total * self.weights[None])))
-        return (
-            Moments(sums, summed(self.hits**2), summed(self.hits**3)) if self.is_quantity else sums
-        )
+        if self.origin is None:
+            return sums
+        offsets = self.hits - jnp.asarray(self.origin, self.hits.dtype) * self.total
+        return Moments(sums, *(summed(offsets**power) for power in (1, 2, 3)))
 
 
 def _ratio(numerators: jax.Array, denominators: jax.Array) -> jax.Array:

@@ -90,7 +90,7 @@ class Examples(NamedTuple):
         counted, shares = (total > 0) & (weights > 0), None
         if statement.population.weight is not None:
             shares = _shares(weights, max_weight)
-        elif census.is_quantity:
+        elif census.origin is not None:
             shares = np.ones(len(weights))
         scaled = np.clip((values.astype(float) - origin) / unit, 0, 1)
         return cls(scaled, counted, members > 0, shares, origin, unit)

@@ -62,7 +62,7 @@ class RunningSums(NamedTuple):
             return [jnp.zeros(statement.coefficients.shape[1:], dtype) for _ in range(fields)]
 
         sums = Sums(*zeros(3))
-        counts = Moments(sums, *zeros(2)) if isinstance(statement.predictor, Quantity) else sums
+        counts = Moments(sums, *zeros(3)) if isinstance(statement.predictor, Quantity) else sums
         return cls(jnp.zeros((), jnp.int32), counts, jnp.zeros((), dtype))
 
     def wants_data_check(self) -> bool:
@@ -72,6 +72,9 @@ class RunningSums(NamedTuple):
     def including(self, sums: Counts, magnitude: jax.Array) -> "RunningSums":
         """With one more batch, unless that is not finite."""
         rate = _RECENT / (_RECENT + self.count.astype(self.magnitude.dtype))
+        if isinstance(sums, Moments) and isinstance(old := self.sums, Moments):
+            # The cubes of large numbers overflow, and training does not use them.
+            sums = sums._replace(third=jnp.where(jnp.isfinite(sums.third), sums.third, old.third))
         means = trees.between((self.sums, self.magnitude), (sums, magnitude), rate)
         moved = trees.cast_like(RunningSums(optax.safe_increment(self.count), *means), self)
         return optax.tree.where(jnp.isfinite(trees.flat(means)).all(), moved, self)

@@ -18,8 +18,9 @@ def shortfall(family: Constraints) -> Callable[[PyTree, PyTree], jax.Array]:
     """A `loss(params, batch)`: how far a family's rates are past their bounds, on average.
 
     So `shortfall(recall(..., at_least=1))` is one less the recall, and with `num_classes` one less
-    its mean over the classes. The value counts predictions, and the gradient is a sigmoid's. A row
-    that the batch has no example for adds 0.
+    its mean over the classes. The value counts predictions, and the gradient is a sigmoid's. A rate
+    with room to spare counts as negative, so the loss goes on improving it. One that the batch has
+    no example for counts as meeting its bound.
 
     Examples:
         >>> import numpy as np, constrax as cx

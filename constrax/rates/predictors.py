@@ -9,10 +9,11 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from constrax._core import checks, reductions, trees
 from constrax._core.node import Node, static
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 from constrax.rates import columns
 
 Score: TypeAlias = Callable[[PyTree, PyTree], Any]
@@ -98,6 +99,16 @@ class Event(Binary):
             raise ValueError("fn returned one number; return one for each example, not their mean")
         return reductions.largest(found.reshape(len(found), -1), -jnp.inf)
 
+    def scores(self, params: PyTree, batch: PyTree) -> jax.Array:
+        found = self.score(params, batch)
+        shape, lengths = np.shape(found), {np.shape(x)[:1] for x in jax.tree.leaves(batch)}
+        if shape[:1] not in lengths and shape[1:] and shape[-1:] in lengths:
+            raise ValueError(
+                f"fn returned shape {shape}, with the examples along its last axis; they must "
+                "come first, so stack an example's numbers with axis=-1"
+            )
+        return self.read(found)
+
     def magnitude(self, scores: jax.Array) -> jax.Array:
         """The mean by which the tail passes its start. A wider sigmoid would blur the tail."""
         excess = jnp.maximum(scores - self._start_of_tail(scores), 0)
@@ -150,9 +161,15 @@ class Multiclass(Predictor):
 
 
 class Quantity(Predictor):
-    """A number for each example, which stands as it is. `within` is its range, if that is known."""
+    """A number for each example, which stands as it is.
+
+    Attributes:
+        within: Its range, if that is known.
+        origin: A number near its mean, about which its moments are taken.
+    """
 
     within: jax.Array | None
+    origin: Scalar
 
     def _arranged(self, found: jax.Array) -> jax.Array:
         if found.ndim == 0 or found.shape[1:] not in ((), (1,)):

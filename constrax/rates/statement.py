@@ -101,8 +101,11 @@ class Statement(Node):
     def check_examples(self, counts: Counts) -> jax.Array:
         """Raises if the data has no example for a rate. If traced, that gives NaN, and else 0."""
         lacking = jnp.zeros((), bool)
-        for rate, totals in self.by_rate(counts.total):
-            total = jnp.sum(totals[:, -1])
+        is_bounded = jnp.any(self.coefficients != 0, axis=(0, 2))
+        # A rate with no term may have no example, and so may a class that is left out.
+        every = jnp.stack([counts.total[:, -1], is_bounded], axis=1)
+        for rate, own in self.by_rate(every):
+            total = jnp.where(own[:, 1].any(), jnp.sum(own[:, 0] * own[:, 1]), 1)
             if not rate.of_predicted:
                 if checks.anywhere(lambda count: count == 0, total):
                     raise ValueError(

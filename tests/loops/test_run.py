@@ -1,9 +1,12 @@
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental import io_callback
 
 import constrax as cx
 from tests import catalogue
@@ -183,3 +186,20 @@ def test_a_failed_projection_deep_in_the_state_is_reported():
         lambda scale: cx.projected_sgd(nothing, learning_rate=scale), first_stage=2
     )
     assert cx.run(optimizer, jnp.sum, jnp.zeros(1), steps=2).status == cx.Status.INFEASIBLE
+
+
+@pytest.mark.long
+def test_a_callback_that_reads_data_is_called_once_for_each_row():
+    numbers = itertools.count(1)
+
+    def read(key):
+        return io_callback(lambda: np.float32(next(numbers)), jax.ShapeDtypeStruct((), "float32"))
+
+    options = {"steps": 50, "data": read, "batch_size": 2, "key": KEY}
+    assert cx.run(optax.sgd(1.0), lambda w, x: -w * x.sum(), 0.0, **options).params == 5050
+
+
+def test_a_state_that_would_be_rounded_is_warned_of():
+    momentum = optax.GradientTransformation(lambda _: 0, lambda g, m, _: (-m - g, 0.9 * m + g))
+    with pytest.warns(UserWarning, match="start that leaf at 0.0"):
+        jax.eval_shape(lambda: cx.run(momentum, jnp.square, 1.0, steps=3))

@@ -103,3 +103,17 @@ def test_drawn_starts_drawn_data_and_a_score():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sweep(**options)
+
+
+def test_what_tracing_would_silently_change_is_refused():
+    def sweep(momentum, **options):
+        grid = {"learning_rate": [0.1], "momentum": momentum}
+        cx.sweep(
+            optax.sgd, lambda x, *_: x**2, 1.0, grid=grid, steps=1, constraints=None, **options
+        )
+
+    with pytest.raises(TypeError, match="grid holds None"):
+        sweep([None, 0.9])
+    rng, rows = np.random.default_rng(0), jnp.arange(1000.0)
+    with pytest.raises(TypeError, match="another batch for the same key"):
+        sweep([0.9], data=lambda key: rows[rng.integers(992) :][:8])

@@ -251,5 +251,66 @@ def test_rows_that_alternate_between_groups_are_measured_in_mixed_batches():
         return 0.0 * w, {"spread": w * jnp.ptp(group) - 0.6}
 
     optimizer = cx.constrain(STILL, C.returned({"spread": 1}))
-    result = cx.run(optimizer, loss, 1.0, steps=1, data=np.arange(512.0) % 2, batch_size=32)
-    assert result.violation == pytest.approx(0.4)
+    options = {"data": np.arange(512.0) % 2, "batch_size": 32, "key": KEY}
+    assert cx.run(optimizer, loss, 1.0, steps=1, **options).violation == pytest.approx(0.4)
+
+
+@pytest.mark.long
+def test_measured_batches_repeat_no_row_and_keep_an_order_that_training_kept():
+    def loss(w, x):
+        return w * jnp.mean(jnp.diff(x)), {"repeats": w * jnp.sum(x[None] == x[:, None]) - len(x)}
+
+    optimizer = cx.constrain(STILL, C.returned({"repeats": 1}))
+    options = {"steps": 2, "data": np.arange(130.0), "batch_size": 64}
+    ordered, shuffled = (cx.run(optimizer, loss, 1.0, key=key, **options) for key in (None, KEY))
+    assert (ordered.loss, ordered.violation, shuffled.violation) == (1, 0, 0)
+
+
+@pytest.mark.long
+def test_an_outlier_does_not_excuse_itself_by_the_variance_that_it_adds():
+    batches = np.full((100, 4), 0.1, np.float32)
+    batches[[70, 80, 90], 0] = 1e6, 1, 1
+    families = (
+        C.per_batch(mean, size=1),
+        cx.rates.mean(lambda w, x: w * x, at_most=2),
+        cx.rates.chance(each, at_most=1e-4),
+        cx.rates.positive_rate(lambda w, x: -each(w, x), at_least=1),
+    )
+    for family in families:
+        assert not at(1.0, family, data=iter(batches), steps=100).feasible
+
+
+@pytest.mark.long
+def test_a_mean_whose_square_overflows_has_no_tolerance():
+    family = cx.rates.mean(lambda w, x: jnp.exp(w * x), at_most=2)
+    assert not at(1.0, family, data=np.float32([0, 0, 50])).feasible
+
+
+@pytest.mark.long
+def test_the_rows_of_an_aggregate_keep_their_own_tolerances_and_means():
+    rows = C.aggregate(C.linear(np.eye(2), upper=[1e4, 1]))
+    assert [at(np.float32([1e4, x]), rows).feasible for x in (1.0001, 1.5)] == [True, False]
+    means = C.aggregate(C.per_batch(lambda w, x: w * x.mean(axis=0) - 0.1, size=8))
+    assert at(1.0, means, data=lambda key: jax.random.normal(key, (16, 8)), key=KEY).feasible
+
+
+@pytest.mark.long
+def test_examples_may_lie_along_the_second_axis():
+    family = C.per_batch(lambda w, x: each(w, x[-1]))
+    batches = np.tile(X.reshape(6, 1, 4), (1, 3, 1))
+    assert at(1.0, family, data=iter(batches), steps=6).violation == pytest.approx(0.25)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["logged", "on the host", "guarded"])
+def test_a_callback_changes_no_verdict(kind):
+    def negated(x):
+        if kind == "on the host":
+            return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+        if kind == "guarded":
+            return -pytest.importorskip("equinox").error_if(x, x.max() > 1, "above 1")
+        jax.debug.callback(lambda _: None, x)
+        return -x
+
+    found = [at(np.float32([1, 1, -miss]), C.inequality(negated)).feasible for miss in (1e-5, 0.1)]
+    assert found == [True, False]

@@ -235,3 +235,35 @@ def recall_of(score, **options):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_joint_chance_with_its_examples_along_the_last_axis_is_refused():
+    family = rates.chance(lambda w, b: jnp.stack([score(w, b), -score(w, b)]), at_most=0.1)
+    with pytest.raises(ValueError, match="axis=-1"):
+        family.given(DATA).values(W)
+
+
+def test_the_only_class_that_is_bounded_must_have_an_example():
+    options = {"at_least": 0.9, "num_classes": 3, "classes": [2]}
+    family = rates.recall(lambda w, b: w * jnp.ones((4, 3)), label=lambda b: b, **options)
+    with pytest.raises(ValueError, match="no positives"):
+        family.given(np.arange(4) % 2).violation(1.0)
+
+
+@pytest.mark.long
+def test_the_margin_of_a_mean_does_not_depend_on_its_origin():
+    def violation(offset):
+        family = rates.mean(jnp.add, at_most=offset)
+        return rates.on_new_data(family, offset + X[:100, 0] - X[:100, 0].mean()).violation(0.0)
+
+    assert violation(0.0) > 1.6 * X[:100, 0].std() / 10
+    assert violation(1e4) == pytest.approx(float(violation(0.0)), abs=0.01)
+
+
+@pytest.mark.long
+def test_a_mean_whose_cubes_overflow_is_still_enforced():
+    family = rates.mean(lambda w, y: 1e13 * (w - y) ** 2, at_most=2e13)
+    optimizer = cx.constrain(optax.adam(optax.cosine_decay_schedule(0.05, 2000)), family)
+    y = 3 + X[:, 0]
+    result = cx.run(optimizer, lambda w, _: w**2, 0.0, steps=2000, data=y)
+    assert result.solution == pytest.approx(y.mean() - np.sqrt(2 - y.var()), abs=0.02)
