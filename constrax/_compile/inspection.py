@@ -48,11 +48,10 @@ def has_steps(fn: Callable[[jax.Array], Any], x: jax.Array) -> bool:
 
 
 def has_callbacks(jaxpr: Any) -> bool:
-    """Whether a program takes values from Python, which may raise where JAX would give NaN."""
+    """Whether a program calls Python, which may raise where JAX would give NaN."""
     inner = internals.jaxprs_in_params or (lambda params: ())
     return any(
-        ("callback" in equation.primitive.name and bool(equation.outvars))
-        or any(map(has_callbacks, inner(equation.params)))
+        "callback" in equation.primitive.name or any(map(has_callbacks, inner(equation.params)))
         for equation in jaxpr.eqns
     )
 

@@ -58,11 +58,9 @@ def of_examples(
     for length in lengths:
         if (after := sizes_with({length})) is not None:
             grows |= len(after) != len(before) or after != before
-            # Beside a larger array, a vector may be part of one example, as a one-hot group is.
-            has_table = any(len(x) == length and x.ndim > 1 for x in arrays.values())
-            is_largest = length == len(max(arrays.values(), key=np.size))
-            is_known |= is_largest or (has_table and bool(grows.any()))
-    if is_known:
+            is_known |= length == len(max(arrays.values(), key=np.size))
+    # Vectors alone may be one example, of which a one-hot group grows but the features cannot.
+    if is_known or (grows.any() and any(x.ndim > 1 for x in arrays.values())):
         return grows
     every = {len(x) for x in arrays.values()}
     if len(every) > 1 and (after := sizes_with(every)) is not None:

@@ -12,7 +12,7 @@ from constrax._core import rows, trees
 from constrax._core.control import bounded_while
 from constrax._core.draws import Draws, divide
 from constrax._core.node import Node, static
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 
 _LONGEST_BLOCK = 2**13
 _ENTRIES_AHEAD = 2**16
@@ -92,7 +92,7 @@ class Source(Node):
         """A function of all the data at once; where there is no such thing, its `mean`."""
         return fn(self.data, jnp.bool_(True))
 
-    def extent(self) -> tuple[Any, Any]:
+    def extent(self, cursor: Cursor) -> tuple[Any, Any]:
         """The most batches in a `mean`, and the share of its sampling variance that it then has."""
         return 1, 0
 
@@ -144,12 +144,17 @@ class Minibatches(Source):
             )
             return jax.tree.map(lambda leaf: rows.take(leaf, chosen), self.data)
 
-        return _mean(fn, batch, count, bound and min(bound, gap))
+        def weight(index: jax.Array) -> jax.Array:
+            """In order, the last batch overlaps the one before."""
+            is_last = ~cursor.random & (count == gap) & (index == gap - 1)
+            return jnp.where(is_last, length / self.size - (gap - 1), 1)
 
-    def extent(self) -> tuple[Any, Any]:
-        """Some rows count twice, unless the batches divide the data."""
+        return _mean(fn, batch, count, bound and min(bound, gap), weight)
+
+    def extent(self, cursor: Cursor) -> tuple[Any, Any]:
+        """Some shuffled rows count twice, unless the batches divide the data."""
         batches = -(-rows.length(self.data) // self.size)
-        return batches, 1 - rows.length(self.data) / (batches * self.size)
+        return batches, cursor.random * (1 - rows.length(self.data) / (batches * self.size))
 
 
 class Samples(Source):
@@ -193,7 +198,7 @@ class Samples(Source):
     def overall(self, fn: Measure) -> PyTree:
         return self.mean(fn, Cursor.start(None), jnp.int32(SAMPLE_BATCHES), SAMPLE_BATCHES)
 
-    def extent(self) -> tuple[Any, Any]:
+    def extent(self, cursor: Cursor) -> tuple[Any, Any]:
         return SAMPLE_BATCHES, 1
 
 
@@ -219,7 +224,7 @@ class Stack(Source):
     def overall(self, fn: Measure) -> PyTree:
         return _mean(fn, lambda index: self.batch(0, index), jnp.asarray(self.count))
 
-    def extent(self) -> tuple[Any, Any]:
+    def extent(self, cursor: Cursor) -> tuple[Any, Any]:
         """The batches are a sample, unless no step came before them."""
         return self.count, self.first > 0
 
@@ -230,7 +235,11 @@ def example_key() -> Any:
 
 
 def _mean(
-    fn: Measure, batch: Callable[[jax.Array], PyTree], count: jax.Array, bound: int | None = None
+    fn: Measure,
+    batch: Callable[[jax.Array], PyTree],
+    count: jax.Array,
+    bound: int | None = None,
+    weight: Callable[[jax.Array], Scalar] = lambda _: 1,
 ) -> PyTree:
     types = jax.eval_shape(lambda: fn(batch(jnp.int32(0)), jnp.bool_(True)))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, trees.working_dtype(x)), types)
@@ -238,14 +247,25 @@ def _mean(
     def is_peak(node: Any) -> bool:
         return isinstance(node, Peak)
 
-    def joined(total: Any, new: Any) -> Any:
-        return Peak(jnp.maximum(total.value, new.value)) if is_peak(total) else total + new
-
     def add(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
-        new = fn(batch(carry[0]), carry[0] < _EARLY_BATCHES)
-        return carry[0] + 1, jax.tree.map(joined, carry[1], new, is_leaf=is_peak)
+        index, totals = carry
+
+        def joined(total: Any, new: Any) -> Any:
+            if is_peak(total):
+                return Peak(jnp.maximum(total.value, new.value))
+            return total + weight(index) * jnp.asarray(new, total.dtype)
+
+        new = fn(batch(index), index < _EARLY_BATCHES)
+        return index + 1, jax.tree.map(joined, totals, new, is_leaf=is_peak)
 
     _, totals = bounded_while(lambda carry: carry[0] < count, add, (jnp.int32(0), zeros), bound)
-    return jax.tree.map(
-        lambda x: x if is_peak(x) else x / count.astype(x.dtype), totals, is_leaf=is_peak
-    )
+
+    def mean(total: Any) -> Any:
+        # Only the last batch may weigh less than 1.
+        return (
+            total
+            if is_peak(total)
+            else total / ((count - 1).astype(total.dtype) + weight(count - 1))
+        )
+
+    return jax.tree.map(mean, totals, is_leaf=is_peak)

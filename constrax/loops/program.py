@@ -209,7 +209,7 @@ def sample(
     if pieces.tallies is not None:
         read = source if pieces.per_batch else Source(None)
         members |= read.overall(functools.partial(pieces.tallies, answer))
-    count, unseen = source.extent()
+    count, unseen = source.extent(place.walker.cursor)
     return Sample(loss, members, *(jnp.asarray(x, jnp.float32) for x in (count, size, unseen)))
 
 

@@ -16,6 +16,7 @@ from constrax.constraints import Constraints, Rows, scans
 from constrax.constraints.base import OnPart
 from constrax.constraints.grids import Indexed, as_grid
 from constrax.constraints.groups import Groups
+from constrax.constraints.proxies import Proxied
 from constrax.constraints.regions.family import as_for_all
 from constrax.constraints.residuals import returned_in
 from constrax.constraints.streams import depends_on_batch, streams_of
@@ -146,7 +147,9 @@ def labelled(constraints: Constraints) -> dict[str, Constraints]:
 
 
 def _row_by_row(member: Constraints) -> Constraints:
-    """Without the maxima of `aggregate`, under which one row would lend another its tolerance."""
+    """Without a proxy or the maxima of `aggregate`, which would lend a row another's tolerance."""
+    if isinstance(member, Proxied):
+        return _row_by_row(member.truth)
     if isinstance(member, OnPart):
         return member._replace(family=_row_by_row(member.family))
     if isinstance(member, Groups) and member.temperature is None and member.present is None:

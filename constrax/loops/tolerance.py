@@ -2,7 +2,7 @@
 
 A row may be violated by as much as its value changes when the parameters move by a thousandth.
 That change is found by evaluating the row at some trial points. This serves all rows at once,
-needs no derivative, and does not grow with the number of parameters as ‖∇c‖‖x‖ does.
+even those with no derivative, and does not grow with the number of parameters as ‖∇c‖‖x‖ does.
 """
 
 import contextlib

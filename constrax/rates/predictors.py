@@ -101,8 +101,9 @@ class Event(Binary):
 
     def scores(self, params: PyTree, batch: PyTree) -> jax.Array:
         found = self.score(params, batch)
-        shape, lengths = np.shape(found), {np.shape(x)[:1] for x in jax.tree.leaves(batch)}
-        if shape[:1] not in lengths and shape[1:] and shape[-1:] in lengths:
+        shape, arrays = np.shape(found), sorted(jax.tree.leaves(batch), key=np.size)
+        lengths = [np.shape(array)[:1] for array in arrays]
+        if shape[1:] and shape[:1] not in lengths and [shape[-1:]] == lengths[-1:]:
             raise ValueError(
                 f"fn returned shape {shape}, with the examples along its last axis; they must "
                 "come first, so stack an example's numbers with axis=-1"

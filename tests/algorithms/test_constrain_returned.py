@@ -52,7 +52,9 @@ def test_inequalities_an_equality_and_another_family_reach_the_kkt_point():
     assert result.multipliers["rows"].shape == cx.violations(result.state)["rows"].shape == (3, 4)
     expected = abs(samples.mean(axis=0) @ np.asarray(result.solution) - 0.5)
     assert result.violations["mean"] == pytest.approx(expected, abs=1e-5)
-    assert result.feasible
+    # The answer averages 750 batches, so the mean is known no better than their standard error.
+    assert expected < 3 * np.std(samples @ x) / np.sqrt(32 * 750)
+    assert max(result.violations["rows"], result.violations["ball"]) < 2e-4
     lines = {line.split()[0]: line for line in repr(result).splitlines()}
     assert "of 12 active" in lines["rows:"]
     assert all("violation" in lines[name] for name in ("rows:", "mean:", "ball:"))
@@ -314,11 +316,11 @@ def test_rows_on_both_sides_of_each_example_hold_for_each(size):
         (lambda b: b["weights"] * b["x"].mean(axis=0), [False]),
         (lambda b: b["x"][::2, 0] - b["pairs"], [True]),
         (lambda b: b["x"].reshape(8, 3)[:, 0], None),
-        (lambda b: b["pairs"] * b["x"].reshape(24).sum(), None),
+        (lambda b: b["pairs"] * b["x"].reshape(24).sum(), [True]),
         (lambda b: b["x"][b["x"] > 0].mean(), None),
         (lambda b: linen.Dense(1).apply({"params": LAYER}, b["x"].reshape(-1)), None),
     ],
-    ids=["mixed", "key", "class weights", "pairs", "fixed batch", "one-hot", "mask", "linen"],
+    ids=["mixed", "key", "class weights", "pairs", "fixed batch", "fixed matrix", "mask", "linen"],
 )
 def test_which_outputs_belong_to_examples(output, expected):
     batch = {
@@ -330,6 +332,30 @@ def test_which_outputs_belong_to_examples(output, expected):
     }
     found = of_examples(output, batch)
     assert (None if found is None else found.tolist()) == expected
+
+
+def test_a_single_example_with_a_one_hot_group_is_no_batch():
+    assert of_examples(lambda b: b[1] * (b[0] @ np.ones(3)), (np.ones(3), np.ones(2))) is None
+
+
+@pytest.mark.long
+def test_many_rows_need_no_derivative_of_the_losss_backward_pass_and_none_of_its_nans():
+    @jax.custom_vjp
+    def simulated(w):
+        return w
+
+    def on_host(_, g):
+        return (jax.pure_callback(np.asarray, jax.ShapeDtypeStruct(g.shape, g.dtype), g),)
+
+    simulated.defvjp(lambda w: (w, None), on_host)
+
+    def loss(p):
+        return jnp.sum((simulated(p[0]) - 3) ** 2) + jnp.linalg.norm(p[1]), {"cap": p[0] - 1}
+
+    inner = optax.chain(optax.zero_nans(), optax.adam(optax.cosine_decay_schedule(0.02, 1000)))
+    optimizer = cx.constrain(inner, C.returned({"cap": 6}))
+    result = cx.run(optimizer, loss, (jnp.zeros(6), jnp.zeros(2)), steps=1000)
+    np.testing.assert_allclose(result.solution[0], 1, atol=0.01)
 
 
 def test_means_beside_examples_in_one_function_are_warned_of():

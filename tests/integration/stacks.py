@@ -121,10 +121,23 @@ def sharded_parameters_are_never_gathered(axis_type):
         assert cx.solution(state, moved)["a"].sharding.spec[0] == "d"
 
 
+def rows_for_each_example_may_be_sharded():
+    def loss(w, x):
+        return jnp.mean((x @ w - 3) ** 2), {"each": x @ w - 1}
+
+    optimizer = cx.constrain(ADAM, C.returned({"each": None}))
+    with jax.set_mesh(jax.make_mesh((DEVICES,), ("d",), (jax.sharding.AxisType.Explicit,))):
+        w, x = jnp.zeros(3), jax.device_put(jnp.ones((8, 3)), jax.P("d"))
+        found, _ = jax.jit(cx.value_and_grad(loss))(w, x, state=optimizer.init(w))
+        # The largest eigenvalue of x xᵀ.
+        np.testing.assert_allclose(found.measurements["each"].curvature, 24, rtol=1e-5)
+
+
 if __name__ == "__main__":
     with compiling_quickly():
         for axis_type in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
             sharded_parameters_are_never_gathered(axis_type)
+        rows_for_each_example_may_be_sharded()
         replicas_with_bounds_of_their_own_stay_apart()
         for name, case in CASES.items():
             replicas_stay_identical_and_find_the_answer_of_one_device(name, *case)

@@ -258,12 +258,14 @@ def test_rows_that_alternate_between_groups_are_measured_in_mixed_batches():
 @pytest.mark.long
 def test_measured_batches_repeat_no_row_and_keep_an_order_that_training_kept():
     def loss(w, x):
-        return w * jnp.mean(jnp.diff(x)), {"repeats": w * jnp.sum(x[None] == x[:, None]) - len(x)}
+        value = jnp.mean(x) + 1000 * (jnp.mean(jnp.diff(x)) - 1)
+        return w * value, {"repeats": w * jnp.sum(x[None] == x[:, None]) - len(x)}
 
     optimizer = cx.constrain(STILL, C.returned({"repeats": 1}))
     options = {"steps": 2, "data": np.arange(130.0), "batch_size": 64}
     ordered, shuffled = (cx.run(optimizer, loss, 1.0, key=key, **options) for key in (None, KEY))
-    assert (ordered.loss, ordered.violation, shuffled.violation) == (1, 0, 0)
+    assert (ordered.violation, shuffled.violation) == (0, 0)
+    assert ordered.loss == pytest.approx(64.5, abs=1)
 
 
 @pytest.mark.long
@@ -309,8 +311,17 @@ def test_a_callback_changes_no_verdict(kind):
             return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
         if kind == "guarded":
             return -pytest.importorskip("equinox").error_if(x, x.max() > 1, "above 1")
-        jax.debug.callback(lambda _: None, x)
+        jax.debug.callback(lambda x: 1 / float(x[0]), x)
         return -x
 
     found = [at(np.float32([1, 1, -miss]), C.inequality(negated)).feasible for miss in (1e-5, 0.1)]
     assert found == [True, False]
+
+
+@pytest.mark.long
+def test_a_proxy_lends_no_tolerance():
+    def excess(x):
+        return jax.pure_callback(np.asarray, jax.ShapeDtypeStruct((), x.dtype), x) - 1
+
+    family = C.with_proxy(C.inequality(excess), C.inequality(lambda x: 1e3 * x))
+    assert [at(x, family).feasible for x in (1.0001, 1.5)] == [True, False]

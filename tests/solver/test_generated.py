@@ -1,4 +1,4 @@
-"""A few of the generated programs, through each route. `make suites` runs thousands."""
+"""A few of the generated programs. `make suites` runs thousands, through every route."""
 
 import pytest
 
@@ -14,6 +14,7 @@ LONG = [
     Form("cone", SMALL, DOUBLE, route="warm"),
     Form("nearest", SMALL, DOUBLE, "jax", "shared"),
     Form("entropy", SMALL, SINGLE, "jax", "jvp"),
+    Form("qp", SMALL, SINGLE, "indexed", "jit"),
 ]
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -119,16 +119,19 @@ class Push(NamedTuple):
         """Of each row's own gradient, whose sum is the direction d."""
         return self.terms * self.check.inverse_norms
 
-    def measurement(self, length: jax.Array, image: jax.Array | None) -> Measurement:
-        """From ‖d‖² and, unless there are few rows, J d."""
+    def stretch(self, image: jax.Array) -> jax.Array:
+        """‖J d‖² over the active rows at unit length, from J d."""
+        return jnp.sum(jnp.where(self.active, self.check.inverse_norms * image, 0) ** 2)
+
+    def measurement(self, length: jax.Array, stretch: jax.Array | None) -> Measurement:
+        """From ‖d‖² and, unless there are few rows, its `stretch`."""
         if self.sample is not None and self.sample.size == 1:
             return Measurement(self.sample, jnp.ones_like(length))
         squares = jnp.sum(self.terms**2)
         curvature = ratio_where(squares > 0, length, squares, 0)
-        if image is not None and image.size > PROBES:
+        if self.terms.size > PROBES:
             # Half a step more, since one push may miss the stiffest direction.
-            moved = jnp.where(self.active, self.check.inverse_norms * image, 0)
-            curvature = ratio_where(length > TINY, jnp.sum(moved**2), length, 0)
+            curvature = ratio_where(length > TINY, stretch, length, 0)
         # But exact rows show their curvature as they come.
         is_unknown = self.idle & (not self.check.is_noisy)
         return Measurement(self.sample, jnp.where(is_unknown, 0, curvature))
@@ -165,9 +168,10 @@ def _measure(check: Check, step: Step) -> tuple[Measurement, PyTree]:
         return Measurement(length[None], jnp.ones_like(length)), gradient
     push = Push.of(check, check.sample_norms and check.sample_norms(), step)
     direction = check.pullback(push.weights)
-    is_few = push.terms.size <= PROBES
-    image = None if is_few else image_of(check.pullback, push.terms, direction, step)
-    return push.measurement(trees.squared_norm(direction), image), _unit(direction)
+    stretch = None
+    if push.terms.size > PROBES:
+        stretch = push.stretch(image_of(check.pullback, push.terms, direction, step))
+    return push.measurement(trees.squared_norm(direction), stretch), _unit(direction)
 
 
 def _unit(direction: PyTree) -> PyTree:
@@ -257,9 +261,11 @@ def _exact_norms(family: Constraints, step: Step) -> jax.Array | None:
     return family.gradient_norms(step.params) ** 2
 
 
-def image_of(pullback: Pullback, like: jax.Array, direction: PyTree, step: Step) -> jax.Array:
+def image_of(
+    pullback: Callable[..., PyTree], like: PyTree, direction: PyTree, step: Step
+) -> PyTree:
     """J z by transposing the pullback, since a custom VJP has no forward derivative."""
-    gradient, transpose = jax.vjp(pullback, step.local(jnp.ones_like(like)))
+    gradient, transpose = jax.vjp(pullback, step.local(jax.tree.map(jnp.ones_like, like)))
     return transpose(step.local(trees.cast_like(direction, gradient)))[0]
 
 

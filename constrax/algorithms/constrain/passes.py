@@ -1,7 +1,8 @@
 """Measuring returned constraints, by further backward passes through the loss."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from constrax.constraints.base import Constraints, Pullback, Rows
 Backward = Callable[[Scalar, dict[str, jax.Array]], PyTree]
 """From the weights of the loss and of some residuals to the gradient of their sum."""
 
+_Pullback = Callable[[Scalar, list[jax.Array]], PyTree]
 _Results = tuple[tuple[Measurement, ...], jax.Array]
 
 
@@ -54,28 +56,33 @@ def measure_returned(
     joined = {name: check for name, check in checks.items() if check.sample_norms is not None}
     apart = {name: check for name, check in checks.items() if name not in joined}
 
-    def pullback(weights: jax.Array) -> PyTree:
-        return backward(weights[0], _by_name(apart | joined, weights[1:]))
+    def by_name(vector: Any) -> dict[str, jax.Array]:
+        ends = itertools.accumulate(check.rows.output.size for check in joined.values())
+        return dict(zip(joined, jnp.split(vector, [*ends][:-1]), strict=True))
+
+    def pullback(on_loss: Scalar, weights: list[jax.Array]) -> PyTree:
+        named = dict(zip(apart, weights, strict=False))
+        return backward(on_loss, named | by_name(weights[-1]) if joined else named)
 
     each = [*apart.values()]
     if joined:
-        each.append(_joined([*joined.values()], lambda w: backward(0, _by_name(joined, w)), step))
+        each.append(_joined([*joined.values()], lambda w: backward(0, by_name(w)), step))
     if apart or each[0].rows.output.size > PROBES:
         results, opposing = _measure_by_images(each, pullback, step)
     else:
         results, opposing = _measure_by_norms(each[0], pullback, step)
     measurements = dict(zip(apart, results, strict=False))
     if joined:
-        for name, norms in _by_name(joined, results[-1].squared_norms).items():
+        for name, norms in by_name(results[-1].squared_norms).items():
             measurements[name] = Measurement(norms, results[-1].curvature)
     return measurements, opposing
 
 
-def _measure_by_norms(check: Check, pullback: Pullback, step: Step) -> _Results:
-    """`measure` for a few rows, by backward passes alone. `pullback` weighs the loss first."""
+def _measure_by_norms(check: Check, pullback: _Pullback, step: Step) -> _Results:
+    """`measure` for a few rows, by backward passes alone."""
 
     def leaf_norms(weights: jax.Array) -> jax.Array:
-        return trees.leaf_norms(pullback(weights))
+        return trees.leaf_norms(pullback(weights[0], [weights[1:]]))
 
     size, dtype = check.rows.output.size, check.curvature.dtype
     each = jax.lax.map(leaf_norms, jnp.eye(1 + size, dtype=dtype))
@@ -92,38 +99,34 @@ def _measure_by_norms(check: Check, pullback: Pullback, step: Step) -> _Results:
     return (Measurement(sample, (length / scale) ** 2 / jnp.sum(terms**2)),), opposing
 
 
-def _measure_by_images(checks: list[Check], pullback: Pullback, step: Step) -> _Results:
-    """The same for any rows. The image J d of a direction gives its product with any gradient."""
-
-    def one_pass(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        direction = pullback(weights)
-        return trees.leaf_norms(direction), image_of(pullback, weights, direction, step)
-
+def _measure_by_images(checks: list[Check], pullback: _Pullback, step: Step) -> _Results:
+    """The same for any rows. The image J d of a gradient gives its product with any of theirs."""
     pushes = [Push.of(c, c.sample_norms and c.sample_norms(), step) for c in checks]
-    blocks = [push.weights for push in pushes]
-    weights = jax.scipy.linalg.block_diag(jnp.ones_like(blocks[0][:1]), *blocks)
-    norms, images = jax.lax.map(one_pass, weights)
+    weights = [push.weights for push in pushes]
+
+    def one_pass(chosen: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Of the loss's gradient, or of one check's direction."""
+        own = [jnp.where(chosen == 1 + i, w, 0) for i, w in enumerate(weights)]
+        gradient = pullback(jnp.float32(chosen == 0), own)
+        # The loss's own backward pass need not have a derivative.
+        images = image_of(functools.partial(pullback, 0), weights, gradient, step)
+        products = [
+            jnp.sum(jnp.where(w == 0, 0, w * x)) for w, x in zip(weights, images, strict=True)
+        ]
+        stretches = [*map(Push.stretch, pushes, images)]
+        return trees.leaf_norms(gradient), jnp.stack(products), jnp.stack(stretches)
+
+    norms, products, stretches = jax.lax.map(one_pass, jnp.arange(1 + len(checks)))
     lengths = jnp.sum(norms[1:] ** 2, axis=1)
-    found = [
-        push.measurement(lengths[i], _split(checks, images[1 + i, 1:])[i])
-        for i, push in enumerate(pushes)
-    ]
-    # The sum of the directions at unit length, as a row of weights and as an image.
-    units = ratio_where(lengths > TINY, 1, reductions.root(lengths), 0)[:, None]
-    joint, image = (jnp.sum(jnp.where(units > 0, units * m[1:], 0), 0) for m in (weights, images))
+    found = map(Push.measurement, pushes, lengths, jnp.diag(stretches[1:]))
+    # The joint direction is the sum of the checks', each at unit length.
+    units = ratio_where(lengths > TINY, 1, reductions.root(lengths), 0)
+    along = jnp.sum(jnp.where(units[None] > 0, products * units[None], 0), axis=1)
     count = jnp.sum(units > 0, dtype=lengths.dtype)
-    length = count if len(checks) == 1 else jnp.sum(jnp.where(joint == 0, 0, joint * image))
-    slope = ratio_where(length > 0, -image[0], reductions.root(length), 0)
+    length = count if len(checks) == 1 else jnp.sum(jnp.where(units > 0, units * along[1:], 0))
+    slope = ratio_where(length > 0, -along[0], reductions.root(length), 0)
     opposing = opposing_gradient(slope, norms[0], jnp.max(norms[1:], axis=0))
     return with_overlap(found, length, count), opposing
-
-
-def _split(checks: Iterable[Check], vector: Any) -> list[jax.Array]:
-    return jnp.split(vector, [*itertools.accumulate(c.rows.output.size for c in checks)][:-1])
-
-
-def _by_name(checks: dict[str, Check], vector: Any) -> dict[str, jax.Array]:
-    return dict(zip(checks, _split(checks.values(), vector), strict=True))
 
 
 def _joined(parts: list[Check], pullback: Pullback, step: Step) -> Check:

@@ -99,11 +99,13 @@ def _inverse_curvature(
     def newton(move: jax.Array) -> jax.Array:
         return inverse @ _finite(jax.grad(height)(move))
 
-    # At a kink the slope does not vanish. Newton's step is then long or, in a wide region, not
-    # mirrored by the step from as far beyond the peak.
+    # At a kink the slope does not vanish, and Newton's step is long. But in a wide region any step
+    # is short, so the next must mirror it from beyond the peak or, on a flat one, go on with it.
     length = reductions.norm(step := newton(zero))
-    is_mirrored = reductions.norm(newton(2 * step) + step) <= length / 2
-    return inverse, is_strict & ((length < noise) | (length < noise**0.5) & is_mirrored)
+    onward, back = jax.vmap(newton)(jnp.stack([step, 2 * step]))
+    is_smooth = reductions.norm(back + step) <= length / 2
+    is_smooth |= (onward @ step > 0) & (reductions.norm(onward) <= length / 2)
+    return inverse, is_strict & ((length < noise) | (length < noise**0.5) & is_smooth)
 
 
 def _finite(derivatives: jax.Array) -> jax.Array:
