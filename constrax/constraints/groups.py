@@ -101,3 +101,8 @@ class Groups(Wrapper):
         members, present = self._members(indices, self.family.size(params))
         family = self.family.subset(members.reshape(-1), params)
         return Groups(family, self.temperature, present, indices.shape[0])
+
+
+def is_maximum(family: object) -> bool:
+    """Whether a family is an `aggregate` that holds exactly where all of its rows do."""
+    return isinstance(family, Groups) and family.temperature is None

@@ -7,7 +7,7 @@ import jax
 from constrax._core import checks, trees
 from constrax._core.types import PyTree
 from constrax._linalg import matrices
-from constrax.constraints.base import Constraints, Pullback, Rows, pick
+from constrax.constraints.base import Constraints, OnPart, Pullback, Rows, pick
 
 
 def linear(A: Any, lower: Any = None, upper: Any = None) -> Constraints:
@@ -82,3 +82,9 @@ def _bound(name: str, value: Any, height: int) -> jax.Array | None:
             f"of length {height}"
         )
     return bound
+
+
+def stored_matrix(family: Constraints) -> matrices.Matrix | None:
+    """That of a linear family, which may see only a part of the parameters."""
+    inner = family.family if isinstance(family, OnPart) else family
+    return inner.matrix if isinstance(inner, Linear) else None

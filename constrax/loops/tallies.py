@@ -15,7 +15,7 @@ from constrax._core.types import PyTree
 from constrax.constraints import Constraints, Rows, scans
 from constrax.constraints.base import OnPart
 from constrax.constraints.grids import Indexed, as_grid
-from constrax.constraints.groups import Groups
+from constrax.constraints.groups import Groups, is_maximum
 from constrax.constraints.proxies import Proxied
 from constrax.constraints.regions.family import as_for_all
 from constrax.constraints.residuals import returned_in
@@ -152,7 +152,7 @@ def _row_by_row(member: Constraints) -> Constraints:
         return _row_by_row(member.truth)
     if isinstance(member, OnPart):
         return member._replace(family=_row_by_row(member.family))
-    if isinstance(member, Groups) and member.temperature is None and member.present is None:
+    if isinstance(member, Groups) and is_maximum(member) and member.present is None:
         return _row_by_row(member.family)
     return member
 

@@ -1,6 +1,7 @@
 """What every set offers, and sets made of sets on parts of the parameters."""
 
 import math
+from typing import Any
 
 import jax
 
@@ -120,6 +121,15 @@ class Product(Set):
                 "constrax.project for an intersection"
             )
         return positions
+
+
+def factors_of(domain: Any) -> list[Any]:
+    """The sets of a product, however nested, each on the whole tree; or else its argument alone."""
+    if isinstance(domain, Restricted):
+        return [domain._replace(inner=factor) for factor in factors_of(domain.inner)]
+    if isinstance(domain, Product):
+        return [one for factor in domain.factors for one in factors_of(factor)]
+    return [domain]
 
 
 def _diameters(domain: Set, x: PyTree) -> list[Scalar]:

@@ -282,7 +282,9 @@ def _solve(task: Task, start: WarmStart) -> Result:
 def _check_unlisted(partition: Partition, multipliers: PyTree) -> Optimality:
     """Without multipliers, it takes those of `_estimated`."""
     if multipliers is None:
-        multipliers = _estimated(partition.task)
+        return checking.with_retry(
+            lambda tol: _check_unlisted(partition, _estimated(partition.task, tol)), partition.task
+        )
     given = partition.given("multipliers", multipliers)
     if not partition.is_held_whole():
         return rounds.check(partition, given)
@@ -297,8 +299,9 @@ def _check_unlisted(partition: Partition, multipliers: PyTree) -> Optimality:
     return partition.whole(work, given)
 
 
-def _estimated(task: Task) -> PyTree:
+def _estimated(task: Task, tol: Scalar | None) -> PyTree:
     """The multipliers of a solve from the point, or if that fails, of a projected gradient step."""
+    task = task if tol is None else task._replace(tol=tol)
     best = _solve(task, None)
     failed = checks.anywhere(lambda status: status == Status.MAX_STEPS, best.status)
     if not failed or (step := checking.as_projection(task)) is None:

@@ -4,6 +4,7 @@ A `Result` has none for a domain, and only their sizes for a cone. Those that ar
 a projected gradient step, whose dual weighs the gradient that is left against the duality gap.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,9 +13,9 @@ import optax
 from jax.tree_util import Partial
 
 from constrax._compile import compiled
-from constrax._core import trees
+from constrax._core import checks, trees
 from constrax._core.control import run_if
-from constrax._core.types import PyTree
+from constrax._core.types import PyTree, Scalar
 from constrax._linalg.precision import positive_or
 from constrax.constraints.unions import concatenate
 from constrax.result import Optimality
@@ -26,19 +27,33 @@ from constrax.solver.verdict import kkt, optimality
 
 # A move as long as the point leaves this share of the gradient that the check allows.
 _MARGIN = 0.1
+# On ill-conditioned problems, a solve's multipliers have missed by up to four times `tol`.
+_NEAR_MISS = 100
 
 
 def report(task: Task, given: jax.Array | None) -> Optimality:
     """The step is first taken in the check's own metric. If that fails, as `project` takes it."""
-    return task.staged(lambda task: _report(task, given))
+    return with_retry(lambda tol: task.staged(lambda task: _report(task, given, tol)), task)
 
 
-def _report(task: Task, given: jax.Array | None) -> Optimality:
+def with_retry(attempt: Callable[[Scalar | None], Optimality], task: Task) -> Optimality:
+    """`attempt(tol)` finds multipliers by a solve, whose own error may explain a near miss.
+
+    Outside `jit` a near miss is therefore tried again, with a far smaller `tol` than the default.
+    """
+    first, tol = attempt(None), task.limits().tol
+    if not checks.anywhere(lambda r: (r > 1) & (r < _NEAR_MISS), first.optimality / tol):
+        return first
+    second = attempt(tol / _NEAR_MISS**2)
+    return second if second.optimality < first.optimality else first
+
+
+def _report(task: Task, given: jax.Array | None, tol: Scalar | None) -> Optimality:
     rows, gradient, metric, curvature = compiled.call(_gradient_step, task, given)
     if rows is not None and task.domain is None and task.prox is None:
         return compiled.call(optimality.report, task, rows)
     constraints = task.bound() if rows is None else concatenate()
-    step = task._replace(constraints=constraints, data=None, tol=None)
+    step = task._replace(constraints=constraints, data=None, tol=tol)
 
     def graded(y: jax.Array) -> Optimality:
         y = y if rows is None else jnp.concatenate([rows, y])

@@ -30,3 +30,9 @@ def test_each_case_gets_its_true_verdict(form):
 def test_a_small_constant_cost_is_not_hidden_by_larger_ones():
     form = Form("qp", (8193, 64), SINGLE)
     assert all(outcome[2] in (grading.RIGHT, grading.UNDECIDED) for outcome in outcomes(form, [37]))
+
+
+@pytest.mark.long
+def test_an_ill_conditioned_answer_passes_the_check_without_its_multipliers():
+    ((_, kind, grade, _),) = outcomes(Form("qp", (200, 401), DOUBLE), [2])
+    assert (kind, grade) == ("ill-conditioned", grading.RIGHT)

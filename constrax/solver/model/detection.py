@@ -22,9 +22,10 @@ from constrax._linalg.matrices import Dense, Padded, Ragged
 from constrax._linalg.sparse_ldl import Factorization
 from constrax._linalg.sparse_qp import QuadraticProgram
 from constrax.constraints.base import Constraints, OnPart
+from constrax.constraints.matrices import stored_matrix
 from constrax.result import Method
 from constrax.solver.model.problem import Problem
-from constrax.solver.model.sparsity import Sparsity, stored_matrix
+from constrax.solver.model.sparsity import Sparsity
 from constrax.solver.model.storage import SMALL
 from constrax.solver.model.task import Task
 

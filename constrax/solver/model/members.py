@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from constrax._core import reductions, trees
 from constrax._core.part import Part
 from constrax._core.types import PyTree, Scalar
 from constrax.constraints.base import Constraints, OnPart
-from constrax.constraints.groups import Groups
+from constrax.constraints.groups import Groups, is_maximum
 from constrax.constraints.proxies import Proxied
 from constrax.constraints.schedules import Scheduled
 from constrax.constraints.unions import Concatenation, concatenate
@@ -19,7 +19,7 @@ from constrax.prox import Term
 from constrax.rates.family import Measured, Rates
 from constrax.rates.held_out import Steered
 from constrax.sets import Set
-from constrax.sets.base import Product, Restricted
+from constrax.sets.base import factors_of
 from constrax.sets.tails import TailBound
 
 _UNSOLVABLE: dict[type, str] = {
@@ -71,7 +71,7 @@ class Composite:
 
     def factors(self) -> list["Composite"]:
         """Those of a product of sets, each on the same outputs; or else itself."""
-        return [dataclasses.replace(self, h=h) for h in _factors(self.h)]
+        return [dataclasses.replace(self, h=h) for h in factors_of(self.h)]
 
     def put(self, vector: jax.Array, part: jax.Array) -> jax.Array:
         """That vector with its part replaced."""
@@ -108,7 +108,7 @@ class Members:
     @property
     def plain(self) -> bool:
         """Whether the smooth rows are the constraints of `whole`, one for one."""
-        return not self.cones() and not trees.find(self.whole, _is_maximum)
+        return not self.cones() and not trees.find(self.whole, is_maximum)
 
     def cone_violation(self, params: PyTree) -> jax.Array:
         values = [family.values(params) for family, cone in self.parts if cone is not None]
@@ -142,17 +142,11 @@ class Members:
             )
         multipliers = multipliers.astype(trees.working_dtype(self.like))
         sizes = [family.size(self.like) for family, _ in self.parts]
-        if trees.find(self.whole, _is_maximum):
+        if trees.find(self.whole, is_maximum):
             return jnp.zeros(concatenate(*self.smooth()).size(self.like), multipliers.dtype)
         shares = jax.lax.split(multipliers, sizes) if sizes else []
         kept = [s for s, (_, cone) in zip(shares, self.parts, strict=True) if cone is None]
         return trees.flat(kept).astype(multipliers.dtype)
-
-
-def _factors(h: Any) -> list[Any]:
-    if isinstance(h, Restricted):
-        return [h._replace(inner=factor) for factor in _factors(h.inner)]
-    return [one for f in h.factors for one in _factors(f)] if isinstance(h, Product) else [h]
 
 
 def _cone(family: Constraints, like: PyTree) -> Composite | None:
@@ -172,10 +166,6 @@ def _cone(family: Constraints, like: PyTree) -> Composite | None:
     return Composite(cone, image, jax.eval_shape(image, like))
 
 
-def _is_maximum(family: object) -> bool:
-    return isinstance(family, Groups) and family.temperature is None
-
-
 def _leaves(family: Constraints, path: tuple) -> Iterator[Constraints]:
     if reasons := [why for kind, why in _UNSOLVABLE.items() if isinstance(family, kind)]:
         raise TypeError(f"constraints cannot be solved for: it holds {reasons[0]}")
@@ -184,7 +174,7 @@ def _leaves(family: Constraints, path: tuple) -> Iterator[Constraints]:
             yield from _leaves(member, path)
     elif isinstance(family, OnPart):
         yield from _leaves(family.family, path + family.part.path)
-    elif isinstance(family, Groups) and _is_maximum(family):
+    elif isinstance(family, Groups) and is_maximum(family):
         yield from _leaves(family.family, path)
     elif isinstance(family, Scheduled) and (cone := family.loosened(0)) is not None:
         yield from _leaves(cone, path)
@@ -198,6 +188,6 @@ def _joined(family: Constraints, params: PyTree, take: Callable[[], jax.Array]) 
         return trees.flat([_joined(member, params, take) for member in family.members])
     if isinstance(family, OnPart):
         return _joined(family.family, family.part.get(params), take)
-    if isinstance(family, Groups) and _is_maximum(family):
+    if isinstance(family, Groups) and is_maximum(family):
         return family.totals(jnp.abs(_joined(family.family, params, take)))
     return take()

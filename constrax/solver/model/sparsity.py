@@ -6,12 +6,12 @@ from constrax._core import trees
 from constrax._core.node import Node, static
 from constrax._core.rows import take
 from constrax._linalg.coloring import Coloring
-from constrax._linalg.matrices import Matrix, Ragged
+from constrax._linalg.matrices import Ragged
 from constrax._linalg.operators import LinearMap
 from constrax._linalg.sparse_ldl import Factorization
 from constrax._linalg.sparse_qp import QuadraticProgram
-from constrax.constraints.base import Constraints, OnPart
-from constrax.constraints.matrices import Linear
+from constrax.constraints.base import Constraints
+from constrax.constraints.matrices import stored_matrix
 from constrax.solver.model.problem import Problem
 
 
@@ -47,9 +47,3 @@ class Sparsity(Node):
     def hessian(self, product: LinearMap, x: jax.Array, work: int) -> Ragged:
         rows, columns = self.hessian_pattern
         return Ragged(x.size, x.size, self.hessian_block.entries(product, x, work), columns, rows)
-
-
-def stored_matrix(family: Constraints) -> Matrix | None:
-    """That of a linear family, which may see only a part of the parameters."""
-    inner = family.family if isinstance(family, OnPart) else family
-    return inner.matrix if isinstance(inner, Linear) else None
