@@ -144,12 +144,9 @@ class Minibatches(Source):
             )
             return jax.tree.map(lambda leaf: rows.take(leaf, chosen), self.data)
 
-        def weight(index: jax.Array) -> jax.Array:
-            """In order, the last batch overlaps the one before."""
-            is_last = ~cursor.random & (count == gap) & (index == gap - 1)
-            return jnp.where(is_last, length / self.size - (gap - 1), 1)
-
-        return _mean(fn, batch, count, bound and min(bound, gap), weight)
+        # In a whole pass in order, the last batch overlaps the one before.
+        last = jnp.where(~cursor.random & (count == gap), length / self.size - (gap - 1), 1)
+        return _mean(fn, batch, count, bound and min(bound, gap), last)
 
     def extent(self, cursor: Cursor) -> tuple[Any, Any]:
         """Some shuffled rows count twice, unless the batches divide the data."""
@@ -166,8 +163,10 @@ class Samples(Source):
         """One batch."""
         if self.size is None:
             return self.data(key)
-        keys = jax.random.split(key, self.size)
-        return jax.lax.map(self.data, keys) if self.has_effects else jax.vmap(self.data)(keys)
+        return self._each(self.data, jax.random.split(key, self.size))
+
+    def _each(self, fn: Callable[[jax.Array], PyTree], values: jax.Array) -> PyTree:
+        return jax.lax.map(fn, values) if self.has_effects else jax.vmap(fn)(values)
 
     @property
     def has_effects(self) -> bool:
@@ -184,8 +183,7 @@ class Samples(Source):
     def draw(self, cursor: Cursor, steps: int) -> PyTree:
         key = jax.random.wrap_key_data(cursor.seed, impl=KEYS)
         numbers = cursor.step + jnp.arange(steps, dtype=jnp.int32)
-        keys = jax.vmap(lambda step: jax.random.fold_in(key, step))(numbers)
-        return jax.lax.map(self.sample, keys) if self.has_effects else jax.vmap(self.sample)(keys)
+        return self._each(lambda step: self.sample(jax.random.fold_in(key, step)), numbers)
 
     def batch(self, drawn: PyTree, index: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[index], drawn)
@@ -239,8 +237,9 @@ def _mean(
     batch: Callable[[jax.Array], PyTree],
     count: jax.Array,
     bound: int | None = None,
-    weight: Callable[[jax.Array], Scalar] = lambda _: 1,
+    last: Scalar = 1,
 ) -> PyTree:
+    """Over `count` batches, of which the last has the weight `last` and the others 1."""
     types = jax.eval_shape(lambda: fn(batch(jnp.int32(0)), jnp.bool_(True)))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, trees.working_dtype(x)), types)
 
@@ -249,11 +248,12 @@ def _mean(
 
     def add(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
         index, totals = carry
+        weight = jnp.where(index == count - 1, last, 1)
 
         def joined(total: Any, new: Any) -> Any:
             if is_peak(total):
                 return Peak(jnp.maximum(total.value, new.value))
-            return total + weight(index) * jnp.asarray(new, total.dtype)
+            return total + weight * jnp.asarray(new, total.dtype)
 
         new = fn(batch(index), index < _EARLY_BATCHES)
         return index + 1, jax.tree.map(joined, totals, new, is_leaf=is_peak)
@@ -261,11 +261,6 @@ def _mean(
     _, totals = bounded_while(lambda carry: carry[0] < count, add, (jnp.int32(0), zeros), bound)
 
     def mean(total: Any) -> Any:
-        # Only the last batch may weigh less than 1.
-        return (
-            total
-            if is_peak(total)
-            else total / ((count - 1).astype(total.dtype) + weight(count - 1))
-        )
+        return total if is_peak(total) else total / ((count - 1).astype(total.dtype) + last)
 
     return jax.tree.map(mean, totals, is_leaf=is_peak)

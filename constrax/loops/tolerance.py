@@ -6,7 +6,6 @@ even those with no derivative, and does not grow with the number of parameters a
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from constrax._compile import internals
 from constrax._core import rows, trees
 from constrax._core.draws import Draws
 from constrax._core.types import PyTree, Scalar
+from constrax._linalg.operators import finite
 
 ACCURACY = 1e-3
 """The share of a row's terms by which it may be violated. A settled run reaches three digits."""
@@ -92,7 +92,6 @@ def allowed(
     Rows that `may_raise` are extrapolated from near the point.
     """
     params, here, needed = jax.lax.stop_gradient((params, here, needed))
-    tried = functools.partial(_extrapolated if may_raise else _evaluated, excess_at, params, here)
 
     def going(carry: PyTree) -> jax.Array:
         return (carry[0] < len(_TRIALS)) & ~jnp.all(carry[-1])
@@ -100,8 +99,11 @@ def allowed(
     def attempt(carry: PyTree) -> PyTree:
         index, seen, has_constant, _ = carry
         trial = Trial(*jnp.unstack(rows.take(jnp.array(_TRIALS, jnp.float32), index)))
-        there = jax.lax.stop_gradient(tried(trial))
-        change = finite_or_zero(jnp.abs(there - here))
+        if may_raise:
+            there = jax.lax.stop_gradient(_extrapolated(excess_at, params, here, trial))
+        else:
+            there = jax.lax.stop_gradient(excess_at(_moved(params, trial)))
+        change = finite(jnp.abs(there - here))
         noise = _EXTRAPOLATION_ERROR * change if may_raise else 0
         has_constant = jnp.where(index == 0, ~(jnp.abs(there) <= noise), has_constant)
         # Only a row such as x ≥ 0, whose terms vanish on its bound, borrows the size of its leaf.
@@ -125,11 +127,7 @@ def sampling_error(means: jax.Array, variances: jax.Array, thirds: jax.Array) ->
     """
     count = jnp.maximum(jnp.sum(jnp.isfinite(means), dtype=variances.dtype), 1)
     on_bound = jnp.clip(variances - means * (thirds / variances), 0, variances)
-    return finite_or_zero(jnp.sqrt((_STANDARD_ERRORS**2 + 2 * jnp.log(count)) * on_bound))
-
-
-def _evaluated(excess_at: Excess, params: PyTree, here: jax.Array, trial: Trial) -> jax.Array:
-    return excess_at(_moved(params, trial))
+    return finite(jnp.sqrt((_STANDARD_ERRORS**2 + 2 * jnp.log(count)) * on_bound))
 
 
 def _extrapolated(excess_at: Excess, params: PyTree, here: jax.Array, trial: Trial) -> jax.Array:
@@ -163,8 +161,3 @@ def _moved(params: PyTree, trial: Trial) -> PyTree:
 
     leaves, structure = jax.tree.flatten(params)
     return jax.tree.unflatten(structure, [move(*pair) for pair in enumerate(leaves)])
-
-
-def finite_or_zero(x: jax.Array) -> jax.Array:
-    """A tolerance that has overflowed allows nothing."""
-    return jnp.where(jnp.isfinite(x), x, 0)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from constrax._core import reductions, trees
 from constrax._core.reductions import dot
 from constrax._core.types import PyTree, Scalar
+from constrax._linalg.operators import finite
 from constrax.constraints import Constraints
 from constrax.loops import tolerance
 from constrax.loops.tallies import Ruler, Tally, excess, labelled
@@ -97,7 +98,8 @@ def of_rates(
         assert rates is not None
         rows, sampled = rates.judged(params, sums)
         excesses, sizes = excess(rows), jnp.abs(rates.statement.matrix)
-        scales = tolerance.finite_or_zero(sums.scales())
+        # A scale that has overflowed allows nothing.
+        scales = finite(sums.scales())
         allowed = tolerance.ACCURACY * dot(sizes, scales.ravel())[None]
         if sampled is not None:
             variances = unseen * dot(sizes**2, sampled.variances().ravel())

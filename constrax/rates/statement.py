@@ -102,10 +102,10 @@ class Statement(Node):
         """Raises if the data has no example for a rate. If traced, that gives NaN, and else 0."""
         lacking = jnp.zeros((), bool)
         is_bounded = jnp.any(self.coefficients != 0, axis=(0, 2))
-        # A rate with no term may have no example, and so may a class that is left out.
-        every = jnp.stack([counts.total[:, -1], is_bounded], axis=1)
-        for rate, own in self.by_rate(every):
-            total = jnp.where(own[:, 1].any(), jnp.sum(own[:, 0] * own[:, 1]), 1)
+        pairs = zip(self.by_rate(counts.total), self.by_rate(is_bounded), strict=True)
+        for (rate, totals), (_, bounded) in pairs:
+            # A rate with no term may have no example, and so may a class that is left out.
+            total = jnp.where(bounded.any(), jnp.sum(totals[:, -1] * bounded), 1)
             if not rate.of_predicted:
                 if checks.anywhere(lambda count: count == 0, total):
                     raise ValueError(

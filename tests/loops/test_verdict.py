@@ -251,8 +251,9 @@ def test_rows_that_alternate_between_groups_are_measured_in_mixed_batches():
         return 0.0 * w, {"spread": w * jnp.ptp(group) - 0.6}
 
     optimizer = cx.constrain(STILL, C.returned({"spread": 1}))
-    options = {"data": np.arange(512.0) % 2, "batch_size": 32, "key": KEY}
-    assert cx.run(optimizer, loss, 1.0, steps=1, **options).violation == pytest.approx(0.4)
+    for key in None, KEY:
+        options = {"data": np.arange(512.0) % 2, "batch_size": 32, "key": key}
+        assert cx.run(optimizer, loss, 1.0, steps=1, **options).violation == pytest.approx(0.4)
 
 
 @pytest.mark.long

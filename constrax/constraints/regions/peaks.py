@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from constrax._core import reductions
 from constrax._core.types import PyTree
+from constrax._linalg.operators import finite
 from constrax.constraints.base import Constraints, Rows, pick
 from constrax.constraints.regions.family import AtPoints, ForAll
 from constrax.constraints.regions.search import Climbers, by_row
@@ -47,7 +48,7 @@ class Peaks(AtPoints):
             height = functools.partial(_height, self.whole, params, point, output)
             move = jnp.zeros_like(point)
             for _ in range(_CHORD_STEPS):
-                move += inverse @ _finite(jax.grad(height)(move))
+                move += inverse @ finite(jax.grad(height)(move))
             return height(move)
 
         return Rows(jax.vmap(one)(self.points, self.outputs, self.inverses))
@@ -59,7 +60,7 @@ class Peaks(AtPoints):
     def slopes(self, params: PyTree) -> jax.Array:
         """g_u at each point, in radii."""
         slope = functools.partial(jax.grad(_height, 4), self.whole, params)
-        return _finite(jax.vmap(slope)(self.points, self.outputs, jnp.zeros_like(self.points)))
+        return finite(jax.vmap(slope)(self.points, self.outputs, jnp.zeros_like(self.points)))
 
     def tops(self, params: PyTree) -> jax.Array:
         """The maxima after a Newton step. Comparing values had found only half of their digits."""
@@ -89,7 +90,8 @@ def _inverse_curvature(
 ) -> tuple[jax.Array, jax.Array]:
     """One of `Peaks.inverses`, and whether it is regular."""
     height, zero = functools.partial(_height, whole, params, point, output), jnp.zeros_like(point)
-    curvatures, axes = jnp.linalg.eigh(-_finite(jax.hessian(height)(zero)))
+    # A root has an infinite slope on the face where it vanishes, and the face holds the point.
+    curvatures, axes = jnp.linalg.eigh(-finite(jax.hessian(height)(zero)))
     noise = jnp.finfo(point.dtype).eps ** 0.5
     is_curved = curvatures > noise * jnp.max(jnp.abs(curvatures))
     inverse = (axes * jnp.where(is_curved, 1 / curvatures, 0)[None]) @ axes.T
@@ -97,7 +99,7 @@ def _inverse_curvature(
     is_strict = jnp.sum(is_curved) >= jnp.round(jnp.sum(is_free))
 
     def newton(move: jax.Array) -> jax.Array:
-        return inverse @ _finite(jax.grad(height)(move))
+        return inverse @ finite(jax.grad(height)(move))
 
     # At a kink the slope does not vanish, and Newton's step is long. But in a wide region any step
     # is short, so the next must mirror it from beyond the peak or, on a flat one, go on with it.
@@ -106,8 +108,3 @@ def _inverse_curvature(
     is_smooth = reductions.norm(back + step) <= length / 2
     is_smooth |= (onward @ step > 0) & (reductions.norm(onward) <= length / 2)
     return inverse, is_strict & ((length < noise) | (length < noise**0.5) & is_smooth)
-
-
-def _finite(derivatives: jax.Array) -> jax.Array:
-    """A root has an infinite slope on the face where it vanishes, and the face holds the point."""
-    return jnp.where(jnp.isfinite(derivatives), derivatives, 0)
